@@ -73,7 +73,8 @@ def simulate(
     lanes, until = pointer_to(block.lanes), results.times[len(results.times) - 1]
     for start in range(0, len(rows), plan.lanes):
         own, number = rows[start : start + plan.lanes], -1 if first < 0 else first + start
-        live, whole = begin(system, plan, lanes, own), (len(own) + VECTOR_WIDTH - 1) & -VECTOR_WIDTH
+        live = begin(system, plan, lanes, own, results.times[0])
+        whole = (len(own) + VECTOR_WIDTH - 1) & -VECTOR_WIDTH
         width = whole if len(own) > 2 else len(own)  # a lone run is quicker without vectors
         for steps in range(plan.max_steps + 1):
             due, to_show = observe_lanes(system, plan, lanes, width)

@@ -16,11 +16,8 @@ _LOG_2, _LOG_2_HIGH, _LOG_2_LOW = math.log(2), 0.6931471803691238, 1.90821492927
 _ROUNDER = 1.5 * 2.0**52
 """Adding this rounds to a whole number, and leaves that in the lowest bits."""
 _ATANH = np.array([2 / (2 * k + 1) for k in range(10, 0, -1)])
+_ROUGH_ATANH, ROUGHNESS = _ATANH[-4:].copy(), 2e-8
 _EXPM1 = np.array([1 / math.factorial(k) for k in range(13, 1, -1)])
-_STIRLING = np.array([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12])
-_REMAINDERS = np.array(
-    [math.lgamma(z) - (z - 0.5) * math.log(z) + z - math.log(2 * math.pi) / 2 for z in range(1, 12)]
-)
 
 
 @kernel(inline=True)
@@ -35,15 +32,24 @@ def _polynomial(weights: np.ndarray, x: float) -> float:
 
 @kernel(inline=True)
 def log_ratio(a: float, b: float) -> float:
-    """log(a / b) of positive numbers, which keeps its digits when they are close.
+    """log(a / b) of positive numbers, which keeps its digits when they are close."""
+    return _log_ratio(a, b, _ATANH)
 
-    With a power of 2 that brings b near to a, log(a / b) = 2 atanh((a - b) / (a + b)).
-    """
+
+@kernel(inline=True)
+def rough_log_ratio(a: float, b: float) -> float:
+    """The same in fewer operations. Its error is under `ROUGHNESS`, both absolute and relative."""
+    return _log_ratio(a, b, _ROUGH_ATANH)
+
+
+@kernel(inline=True)
+def _log_ratio(a: float, b: float, weights: np.ndarray) -> float:
+    """With a power of 2 that brings b near to a, log(a / b) = 2 atanh((a - b) / (a + b))."""
     doublings = np.int64(bits_of_float(a) - bits_of_float(b) + _U(2**51)) >> 52
     near = float_of_bits(bits_of_float(b) + _U(doublings << 52))
     s = (a - near) / (a + near)
     times = float_of_bits(bits_of_float(_ROUNDER) + _U(doublings)) - _ROUNDER
-    series = pointers.multiply_add(_polynomial(_ATANH, s * s), s * s, 2.0)
+    series = pointers.multiply_add(_polynomial(weights, s * s), s * s, 2.0)
     return float(pointers.multiply_add(s, series, times * _LOG_2))
 
 
@@ -51,25 +57,10 @@ def log_ratio(a: float, b: float) -> float:
 def exponential(x: float) -> tuple[float, float]:
     """exp(x) and exp(x) - 1, for x up to 700. Below -700 they are those of -700."""
     x = select(x > -700.0, x, -700.0)
-    shifted = x * (1 / _LOG_2) + _ROUNDER
+    shifted = pointers.multiply_add(x, 1 / _LOG_2, _ROUNDER)
     doublings = shifted - _ROUNDER
-    rest = (x - doublings * _LOG_2_HIGH) - doublings * _LOG_2_LOW
+    rest = pointers.multiply_add(doublings, -_LOG_2_HIGH, x)
+    rest = pointers.multiply_add(doublings, -_LOG_2_LOW, rest)
     scale = float_of_bits((bits_of_float(shifted) + _U(1023)) << _U(52))
     rise = scale * pointers.multiply_add(_polynomial(_EXPM1, rest), rest * rest, rest)
     return scale + rise, (scale - 1.0) + rise
-
-
-@kernel(inline=True)
-def stirling_series(z: float) -> float:
-    """What log((z - 1)!) has beyond (z - 1/2) log z - z + log(2 pi) / 2, for z from 12 up."""
-    inverse = 1 / z
-    return float(inverse * _polynomial(_STIRLING, inverse * inverse))
-
-
-@kernel(inline=True)
-def stirling_remainder(z: float) -> float:
-    """The same for any whole z from 1 up."""
-    remainder = stirling_series(z)
-    for k in range(len(_REMAINDERS)):
-        remainder = select(z == k + 1, _REMAINDERS[k], remainder)
-    return float(remainder)

@@ -23,7 +23,7 @@ from compartmental.plugin import Network
 from compartmental_plugins.chain_binomial.block import Block, simulate
 from compartmental_plugins.chain_binomial.options import ChainBinomialOptions
 from compartmental_plugins.chain_binomial.plan import MODEL, READ, make_plan
-from compartmental_plugins.chain_binomial.samplers import LANES
+from compartmental_plugins.chain_binomial.sampler_rows import LANES
 
 _MOST_CELLS = 2**17
 """Runs are started in batches of about this many numbers, which stay in the processor's cache."""

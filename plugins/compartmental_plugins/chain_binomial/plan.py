@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartmental import CompartmentalError
-from compartmental.native import VECTOR_WIDTH, Integers, Record, System
+from compartmental.native import VECTOR_WIDTH, Integers, Record, System, run_rows
 from compartmental.plugin import Network
 from compartmental_plugins.chain_binomial.inlining import inlined_rates
 from compartmental_plugins.chain_binomial.options import ChainBinomialOptions
-from compartmental_plugins.chain_binomial.samplers import LANES, SAMPLER_ROWS
+from compartmental_plugins.chain_binomial.sampler_rows import LANES, ROW, SAMPLER_ROWS, STREAM
 
 _ROWS = range(SAMPLER_ROWS, SAMPLER_ROWS + 16 * LANES + 1, LANES)
 TIME, NEXT, READ, LENGTH, LIVE = _ROWS[:5]
@@ -34,6 +34,9 @@ class Plan(Record):
     dt: float
     """0 for the default."""
     reads_start: bool
+    early: float
+    """How long before its time an output is taken. Where nothing splits a step, an output inside
+    one shows the state at its start."""
     has_stops: bool
     """Whether any event or jump in time needs a run to stop."""
     is_watched: bool
@@ -71,6 +74,14 @@ class Plan(Record):
     """Where each kind of the model's rows starts, after the states; and where the last ends. The
     rates are followed by the intensities of noise."""
 
+    cells: Integers
+    columns: Integers
+    """What a lane takes from a row of `Runs`: where each number is in the one and in the other."""
+    n_changing: int
+    """How many of those, from the first, a step can change."""
+    n_columns: int
+    """How far into a row they reach."""
+
 
 def make_plan(network: Network, system: System, options: ChainBinomialOptions) -> Plan:
     reads_start, dt = options.read_time == "start", options.dt
@@ -85,9 +96,20 @@ def make_plan(network: Network, system: System, options: ChainBinomialOptions) -
     has_time = "time" in network.features or bool(len(system.timed))
     moves_alone = system.drifts or any(slot in system.timed for slot in system.crossings[:, 0])
     counts, rates, first_input, sums, size = (MODEL + (lanes + VECTOR_WIDTH) * rows).tolist()
+    stride, frame = lanes + VECTOR_WIDTH, run_rows.HEADER + network.n_channels
+    changing = [
+        (TIME, frame),
+        *zip((PEAK, PEAK_TIME, DURATION), range(run_rows.PEAK, run_rows.DURATION + 1), strict=True),
+        *((STREAM + k * ROW, run_rows.STREAM + k) for k in range(4)),
+        *((counts + k * stride, run_rows.HEADER + k) for k in range(network.n_channels)),
+        *((MODEL + k * stride, frame + system.first_state + k) for k in range(network.n_states)),
+    ]
+    fixed = [(first_input + k * stride, frame + slot) for k, slot in enumerate(inputs)][n_tables:]
+    cells, columns = np.array(changing + fixed).T.copy()
     return Plan(
         dt=dt or 0.0,
         reads_start=reads_start,
+        early=(dt or 0.0) * (1 - SAME_TIME) if reads_start else 0.0,
         has_stops=bool(len(system.events)) or (has_time and not reads_start),
         is_watched="triggered-events" in network.features or not dt,
         can_idle=not (reads_start or moves_alone),
@@ -103,12 +125,16 @@ def make_plan(network: Network, system: System, options: ChainBinomialOptions) -
         input_slots=np.array(inputs, np.int64),
         n_tables=n_tables,
         lanes=lanes,
-        stride=lanes + VECTOR_WIDTH,
+        stride=stride,
         counts=counts,
         rates=rates,
         inputs=first_input,
         sums=sums,
         size=size,
+        cells=cells,
+        n_columns=int(columns.max()) + 1,
+        columns=columns,
+        n_changing=len(changing),
     )
 
 

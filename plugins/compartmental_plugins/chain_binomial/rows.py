@@ -23,6 +23,7 @@ from compartmental.native import (
     pointers,
     refresh,
     run_rows,
+    select,
     settle,
     start_watch,
     step_end,
@@ -36,14 +37,13 @@ from compartmental_plugins.chain_binomial.plan import (
     MODEL,
     NEXT,
     OUTPUT,
-    PEAK,
     SAME_TIME,
     SHOWN,
     STOP,
     TIME,
     Plan,
 )
-from compartmental_plugins.chain_binomial.samplers import LANES, ROW, STREAM
+from compartmental_plugins.chain_binomial.sampler_rows import LANES
 from compartmental_plugins.chain_binomial.step import (
     UNCOUNTABLE,
     step_time,
@@ -54,22 +54,25 @@ _TURNOVER = 0.01
 
 
 @kernel(inner=True)
-def begin(system: System, plan: Plan, lanes: Floats, rows: FloatRows) -> int:
+def begin(system: System, plan: Plan, lanes: Floats, rows: FloatRows, first_output: float) -> int:
     """Put runs in their lanes. Returns a mask of those that have not failed before."""
-    live = 0
-    for lane in range(LANES):
-        lanes[LIVE + lane] = 0.0
+    live, width = 0, rows.shape[1]
     for lane in range(len(rows)):
-        row = pointer_to(rows[lane])
-        if row[run_rows.STATUS] != run_rows.SOUND:
-            continue
-        _load(system, plan, lanes, lane, row)
-        now = row[run_rows.HEADER + system.n_channels]
-        if plan.reads_start and abs(now / plan.dt - np.rint(now / plan.dt)) > SAME_TIME:
-            now = step_time(np.floor(now / plan.dt), plan.dt)  # resumed inside a step
-        lanes[TIME + lane] = lanes[OUTPUT + lane] = now
-        lanes[STOP + lane] = now if plan.has_stops else math.inf
-        lanes[LIVE + lane], lanes[SHOWN + lane], live = 1.0, 0.0, live | 1 << lane
+        row, column = pointer_to(rows[lane]), 0
+        live |= int(row[run_rows.STATUS] == run_rows.SOUND) << lane
+        while column < plan.n_columns:  # the next block's rows arrive while this one is stepped
+            pointers.prefetch(row, len(rows) * width + column)
+            column += 8
+    _load(plan, lanes, 0, pointer_to(rows), len(rows), width)
+    dt, output, has_stops = plan.dt, first_output - plan.early, plan.has_stops
+    for lane in range(LANES if plan.reads_start else 0):
+        now = lanes[TIME + lane]
+        is_inside_step = abs(now / dt - np.rint(now / dt)) > SAME_TIME
+        lanes[TIME + lane] = select(is_inside_step, step_time(np.floor(now / dt), dt), now + 0.0)
+    for lane in range(LANES):
+        lanes[STOP + lane] = select(has_stops, lanes[TIME + lane], math.inf)
+        lanes[OUTPUT + lane], lanes[SHOWN + lane] = output, 0.0
+        lanes[LIVE + lane] = select(live >> lane & 1 != 0, 1.0, 0.0)
     return live
 
 
@@ -81,42 +84,31 @@ def retire(
     for lane in range(len(rows)):
         if mask >> lane & 1:
             row = pointer_to(rows[lane])
-            _store(system, plan, lanes, lane, row)
+            _store(plan, lanes, lane, row)
             row[run_rows.STATUS], lanes[LIVE + lane] = status, 0.0
     return mask
 
 
-@kernel(inline=True)
-def _load(system: System, plan: Plan, lanes: Floats, lane: int, row: Floats) -> None:
-    """From a row to its lane."""
-    frame, events = run_rows.HEADER + system.n_channels, 0.0
-    for k in range(3):
-        lanes[PEAK + k * LANES + lane] = row[run_rows.PEAK + k]
-    for k in range(4):
-        lanes[STREAM + k * ROW + lane] = row[run_rows.STREAM + k]
-    for k in range(system.n_states):
-        lanes[MODEL + k * plan.stride + lane] = row[frame + system.first_state + k]
-    for k in range(system.n_channels):
-        lanes[plan.counts + k * plan.stride + lane] = row[run_rows.HEADER + k]
-        events += row[run_rows.HEADER + k]
-    for k in range(plan.n_tables, len(plan.input_slots)):
-        lanes[plan.inputs + k * plan.stride + lane] = row[frame + pointer_to(plan.input_slots)[k]]
-    lanes[EVENTS + lane] = events
+@kernel(inner=True)
+def _load(plan: Plan, lanes: Floats, first: int, rows: Floats, count: int, width: int) -> None:
+    """From so many rows of some width to the lanes from `first` on."""
+    for k in range(len(plan.cells)):
+        cell, column = plan.cells[k] + first, plan.columns[k]
+        for row in range(count):
+            lanes[cell + row] = rows[column + row * width]
+    for lane in range(first, first + count):
+        lanes[EVENTS + lane] = 0.0
+    for counts in range(plan.counts, plan.rates, plan.stride):
+        for lane in range(first, first + count):
+            lanes[EVENTS + lane] += lanes[counts + lane]
 
 
 @kernel(inline=True)
-def _store(system: System, plan: Plan, lanes: Floats, lane: int, row: Floats) -> None:
+def _store(plan: Plan, lanes: Floats, lane: int, row: Floats) -> None:
     """From a lane to its row, whose computed slots are then out of date."""
-    frame = run_rows.HEADER + system.n_channels
-    for k in range(3):
-        row[run_rows.PEAK + k] = lanes[PEAK + k * LANES + lane]
-    for k in range(4):
-        row[run_rows.STREAM + k] = lanes[STREAM + k * ROW + lane]
-    for k in range(system.n_states):
-        row[frame + system.first_state + k] = lanes[MODEL + k * plan.stride + lane]
-    for k in range(system.n_channels):
-        row[run_rows.HEADER + k] = lanes[plan.counts + k * plan.stride + lane]
-    row[frame] = lanes[TIME + lane]
+    cells, columns = pointer_to(plan.cells), pointer_to(plan.columns)
+    for k in range(plan.n_changing):
+        row[columns[k]] = lanes[cells[k] + lane]
 
 
 @kernel(inner=True)
@@ -173,7 +165,7 @@ def _settle(
     if watch is not None:
         start_watch(watch, frame)
     now, stop = lanes[TIME + lane], lanes[STOP + lane]
-    _store(system, plan, lanes, lane, own)
+    _store(plan, lanes, lane, own)
     frame[0] = min(stop, now)
     refresh(system, frame)
     if watch is not None:  # noqa: SIM102 (Numba drops this whole branch where it is None)
@@ -192,8 +184,8 @@ def _settle(
             own[k] = now  # an event inside a step that is not split counts at its end
     for k in range(len(run.row)):
         row[k] = own[k]
-    _load(system, plan, lanes, lane, own)
-    lanes[STOP + lane] = stop
+    _load(plan, lanes, lane, own, 1, 0)
+    lanes[TIME + lane], lanes[STOP + lane] = now, stop
 
 
 @kernel(inner=True)
@@ -207,23 +199,22 @@ def record(
     first: int,
 ) -> int:
     """Write the outputs that are due in some lanes. Returns a mask of the runs that are over."""
-    times, n_times, over = pointer_to(results.times), len(results.times), 0
-    # Where nothing splits a step, an output inside one shows the state at its start.
-    early = plan.dt * (1 - SAME_TIME) if plan.reads_start else 0.0
-    for lane in range(len(rows)):
+    times, n_times, over = pointer_to(results.times), len(results.times), 0 if first >= 0 else mask
+    for lane in range(len(rows) if first >= 0 else 0):
         if not mask >> lane & 1:
             continue
         now, shown = lanes[TIME + lane], int(lanes[SHOWN + lane])
-        while shown < n_times and now >= times[shown] - early:
-            if first >= 0:
-                _write(system, plan, results, lanes, rows, lane, (first + lane) * n_times + shown)
+        while shown < n_times and now >= times[shown] - plan.early:
+            _write(system, plan, results, lanes, rows, lane, (first + lane) * n_times + shown)
             shown += 1
         if shown < n_times:
-            lanes[SHOWN + lane], lanes[OUTPUT + lane] = shown, times[shown] - early
+            lanes[SHOWN + lane], lanes[OUTPUT + lane] = shown, times[shown] - plan.early
         else:
             over |= 1 << lane
-            if abs(now - times[shown - 1]) <= SAME_TIME * plan.dt:
-                lanes[TIME + lane] = times[shown - 1]
+    until, near = times[n_times - 1], SAME_TIME * plan.dt
+    for lane in range(LANES if over else 0):
+        is_there = (over >> lane & 1 != 0) & (abs(lanes[TIME + lane] - until) <= near)
+        lanes[TIME + lane] = select(is_there, until, lanes[TIME + lane] + 0.0)
     return retire(system, plan, lanes, rows, over, float(run_rows.SOUND)) if over else 0
 
 

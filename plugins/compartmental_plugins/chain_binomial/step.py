@@ -28,15 +28,8 @@ from compartmental_plugins.chain_binomial.plan import (
     TOTAL,
     Plan,
 )
-from compartmental_plugins.chain_binomial.samplers import (
-    CHANCE,
-    DRAWN,
-    LOG_NONE,
-    SIZE,
-    draw_binomial,
-    draw_gamma,
-    draw_poisson,
-)
+from compartmental_plugins.chain_binomial.sampler_rows import CHANCE, DRAWN, LOG_NONE, SIZE
+from compartmental_plugins.chain_binomial.samplers import draw_binomial, draw_gamma, draw_poisson
 
 UNCOUNTABLE = 2.0**53
 
@@ -57,7 +50,8 @@ def choose_ends(system: System, plan: Plan, lanes: Floats, width: int) -> None:
     for lane in range(width):
         now, stop, output = lanes[TIME + lane], lanes[STOP + lane], lanes[OUTPUT + lane]
         target = lanes[TARGET + lane] = select(splits & (output < stop), output, stop)
-        end = select(dt > 0, step_time(np.floor(now / dt + SAME_TIME) + 1, dt), lanes[NEXT + lane])
+        steps = np.floor(now * (1 / dt) + SAME_TIME) + 1
+        end = select(dt > 0, step_time(steps, dt), lanes[NEXT + lane])
         end = select((end >= target - near) & (end <= target + reach), target, end)
         lanes[NEXT + lane], lanes[READ + lane] = end, now + middle * (end - now)
 
@@ -199,6 +193,6 @@ def observe_lanes(system: System, plan: Plan, lanes: Floats, width: int) -> tupl
         )
         most = lanes[LARGEST + lane] = select(infected > most, infected, most + 0.0)
         is_over_limit = (most >= UNCOUNTABLE) | (lanes[EVENTS + lane] > max_events)
-        due |= int((now >= lanes[STOP + lane]) | is_over_limit) << lane
-        to_show |= int(now >= lanes[OUTPUT + lane]) << lane
+        due |= select((now >= lanes[STOP + lane]) | is_over_limit, 1 << lane, 0)
+        to_show |= select(now >= lanes[OUTPUT + lane], 1 << lane, 0)
     return due, to_show
