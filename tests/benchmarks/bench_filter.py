@@ -1,7 +1,7 @@
 """The particle filter beside pypomp's.
 
-Both filters have 10,000 particles and one core, are warm, and take the best of three. Ours draws
-exactly, in double precision; pypomp's samplers are approximate, in single precision. Their
+Both filters have 10,000 particles and one core, are warm, and take the best of as many tries. Ours
+draws exactly, in double precision; pypomp's samplers are approximate, in single precision. Their
 log-likelihoods must agree: on London only roughly, as pypomp's own model has its own copy of the
 data and covariates. COMPARTMENTAL_PYPOMP_PYTHON names the Python that has pypomp, if not this one.
 """
@@ -20,10 +20,10 @@ from tests.benchmarks.harness import DATA, ROOT, Figure, best_times, seconds
 
 FOLDER, PARTICLES = DATA / "outbreaks", 10_000
 FILTERS = {
-    "consett": ({"beta": 3.788053, "rho": 0.05785164, "eta": 0.5884615}, 42 * 7, 0.5),
-    "london": ({"R0": 56.8}, 730 * 7, 40),
+    "consett": ({"beta": 3.788053, "rho": 0.05785164, "eta": 0.5884615}, 42 * 7, 0.5, 40),
+    "london": ({"R0": 56.8}, 730 * 7, 40, 3),
 }
-"""The point, the number of steps, and how far the two log-likelihoods may differ."""
+"""The point, the number of steps, how far the two log-likelihoods may differ, and the tries."""
 
 
 def source(name, **more):
@@ -42,6 +42,7 @@ def peer(name):
     if subprocess.run([python, "-c", "import pypomp"], capture_output=True).returncode:
         return None
     command = [python, Path(__file__).with_name("pypomp_filters.py"), name, FOLDER, str(PARTICLES)]
+    command.append(str(FILTERS[name][3]))
     one_core = partial(os.sched_setaffinity, 0, {min(os.sched_getaffinity(0))})
     return json.loads(subprocess.check_output(command, preexec_fn=one_core).splitlines()[-1])
 
@@ -50,9 +51,9 @@ def measure():
     if not FOLDER.exists():
         yield Figure("particle filters", "skipped: their outside data are absent")
         return
-    for name, (_, steps, slack) in FILTERS.items():
+    for name, (_, steps, slack, tries) in FILTERS.items():
         alone, theirs = our_filter(name, 1), peer(name)
-        one, two = best_times(alone, our_filter(name, 2))
+        one, two = best_times(alone, our_filter(name, 2), repeats=tries)
         work = f"{name.title()} filter, a particle and a step"
         ours = seconds(one / PARTICLES / steps)
         if theirs is None:

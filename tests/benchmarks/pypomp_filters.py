@@ -1,6 +1,6 @@
 """pypomp's side of bench_filter.py. It imports nothing of ours, so it can have its own Python.
 
-`python pypomp_filters.py NAME DATA PARTICLES` prints the best time of a warm filter, and its
+`python pypomp_filters.py NAME DATA PARTICLES TRIES` prints the best time of a warm filter, and its
 log-likelihood. London is pypomp's own model. Consett is written here as that one is: vectorised
 over the particles, with pypomp's approximate samplers.
 """
@@ -56,9 +56,9 @@ def london(folder):
 
 
 if __name__ == "__main__":
-    name, folder, particles = sys.argv[1:]
+    name, folder, particles, tries = sys.argv[1:]
     model, times = {"consett": consett, "london": london}[name](folder), []
-    for repeat in range(4):
+    for repeat in range(1 + int(tries)):
         start = time.perf_counter(), time.process_time()
         model.pfilter(J=int(particles), key=jax.random.key(repeat))
         value = float(model.results()["logLik"].iloc[0])

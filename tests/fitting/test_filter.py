@@ -171,10 +171,13 @@ def test_a_third_partys_backend_and_noise_work_in_a_filter(table, monkeypatch):
 
 
 def test_resampling_gives_each_particle_its_share():
-    weights, ancestors = np.array([0, 0.3, np.nan, 2.2, 0.5, 0]), np.zeros(6, np.int64)
+    weights, (lost, chosen) = np.array([0, 0.3, np.nan, 2.2, 0.5, 0]), np.zeros((2, 7), np.int64)
     counts = []
     for offset in (np.arange(1000) + 0.5) / 1000:
-        assert choose_ancestors(weights, offset, ancestors, np.zeros(14, np.int64)) == approx(0.5)
+        mean, n_lost = choose_ancestors(weights, offset, lost, chosen)
+        assert mean == approx(0.5) and not set(lost[:n_lost]) & set(chosen[:n_lost])
+        ancestors = np.arange(6)
+        ancestors[lost[:n_lost]] = chosen[:n_lost]
         counts.append(np.bincount(ancestors, minlength=6))
     assert np.mean(counts, axis=0) == approx([0, 0.6, 0, 4.4, 1, 0], abs=1e-9)
 

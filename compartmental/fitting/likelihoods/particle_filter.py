@@ -126,7 +126,7 @@ class ParticleFilter(HiddenLikelihood):
                         swarm.any_failed and runs.failed, -np.inf, logs + walk.log_weights()
                     )
                     swarm.resample(logs, random.random())
-                    walk.step(swarm.ancestors, swarm.runs)
+                    walk.step(swarm.ancestors(), swarm.runs)
                     continue
                 found.logs[seen[0][0].column] = term = swarm.resample(logs, random.random())
                 if term == -np.inf:

@@ -41,17 +41,16 @@ class Particles:
     Attributes:
         tally: Sums that each particle carries, as its incidence so far in an interval.
         runs: The particles.
-        ancestors: Of the last resampling.
         any_failed: Whether a run had stopped with an error by the end of the last advance.
     """
 
     def __init__(
         self, stepper: Stepper, frames: Array, count: int, sums: int, seed: int, threads: int
     ) -> None:
-        self.stepper, self.ancestors, self.any_failed = stepper, np.arange(count), False
+        self.stepper, self.any_failed = stepper, False
         self.runs = stepper.start(np.broadcast_to(frames, (count, frames.shape[1])), seed)
         self.tally, self._index = np.zeros((count, sums)), np.zeros(count, np.int64)
-        self._spare = np.zeros(2 * count + 2, np.int64)
+        self._lists, self._n_lost = np.zeros((2, count + 1), np.int64), 0
         self._threads, self._pool = (
             threads,
             ThreadPoolExecutor(max(threads - 1, 1), initializer=_leave_main_core),
@@ -91,12 +90,19 @@ class Particles:
         return (np.arange(low, high + 1), self._index) if high - low < 0.7 * len(values) else None
 
     def resample(self, logs: Array, offset: float) -> float:
-        """Choose `ancestors` by log-weight, copy them, and give the log of the mean weight."""
+        """Resample by log-weight, and give the log of the mean weight."""
         top, count = np.fmax.reduce(logs, axis=None), len(self.runs)
         if not -np.inf < top < np.inf:
-            self.ancestors = np.arange(count)
+            self._n_lost = 0
             return -np.inf
         weights = np.exp(logs - top) if np.size(logs) == count else np.ones(count)
-        mean = choose_ancestors(weights.reshape(count), offset, self.ancestors, self._spare)
-        copy_ancestors(self.runs.rows, self.tally, self.ancestors)
+        lost, chosen = self._lists
+        mean, self._n_lost = choose_ancestors(weights.reshape(count), offset, lost, chosen)
+        copy_ancestors(self.runs.rows, self.tally, lost[: self._n_lost], chosen)
         return float(top + np.log(mean))
+
+    def ancestors(self) -> Array:
+        """For each place, where its particle was before the last resampling."""
+        ancestors, (lost, chosen) = np.arange(len(self.runs)), self._lists[:, : self._n_lost]
+        ancestors[lost] = chosen
+        return ancestors

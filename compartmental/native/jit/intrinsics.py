@@ -8,6 +8,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import raw_memcpy
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, register_jitable
 from numba.np.arrayobj import populate_array
@@ -185,3 +186,11 @@ def pointer_to(typing: Any, array: Any) -> Any:
         return context.make_array(array)(context, builder, arguments[0]).data
 
     return (types.CPointer(array.dtype)(array), build) if array.layout == "C" else None
+
+
+@intrinsic
+def copy(typing: Any, target: Any, source: Any, count: Any) -> Any:
+    """Copy so many floats from one bare pointer to another. They must not overlap."""
+    return _instruction(
+        types.void(target, source, types.int64), lambda b, *parts: raw_memcpy(b, *parts, 8)
+    )

@@ -5,56 +5,67 @@ from __future__ import annotations
 import math
 
 from compartmental.expressions.evaluation import Array
-from compartmental.native.jit.intrinsics import pointer_to
+from compartmental.native.jit.intrinsics import copy, pointer_to, select
 from compartmental.native.jit.kernel import kernel
+from compartmental.native.jit.pointers import accumulate, prefetch
 from compartmental.native.simulate.runs import HEADER, SOUND, STATUS, STREAM
+
+_AHEAD = 6
+"""Rows are fetched from memory so many before they are copied."""
 
 
 @kernel
-def choose_ancestors(weights: Array, offset: float, ancestors: Array, spare: Array) -> float:
+def choose_ancestors(
+    weights: Array, offset: float, lost: Array, chosen: Array
+) -> tuple[float, int]:
     """Systematic resampling (Kitagawa 1996): evenly spaced points on the line of summed weights.
+
+    A particle on which any point falls keeps its place, so that only the others need to be
+    overwritten. No loop here branches on a weight, since the processor could not foresee it.
 
     Args:
         weights: One for each particle, not all 0. NaN counts as 0.
         offset: A uniform draw from 0 to 1, which places the first point.
-        ancestors: Is filled with the particles on which the points fall. Each that is chosen at all
-            keeps its own place, so that only the others need to be overwritten.
-        spare: Scratch space for twice as many integers, and two more.
+        lost: Is given the places on which no point falls. It has one more than the particles.
+        chosen: Is given the particle that is to take each of those places. It is as long.
 
     Returns:
-        The mean weight.
+        The mean weight, and how many were lost.
     """
-    count, total, last = len(weights), 0.0, 0
+    own, places, copies = pointer_to(weights), pointer_to(lost), pointer_to(chosen)
+    count, total, last = len(weights), 0.0, len(weights) - 1
     for k in range(count):
-        if weights[k] > 0:
-            total, last = total + weights[k], k
+        total, copies[k] = accumulate(total, select(own[k] > 0, own[k], 0.0)), 0
+    while last > 0 and not own[last] > 0:
+        last -= 1
     reached, scale, before, n_lost, n_copies = 0.0, count / total, 0, 0, 0
     for k in range(count):
-        reached += weights[k] if weights[k] > 0 else 0.0
-        points = min(int(reached * scale + offset), count) if k < last else count
-        # The places of those that are lost, and the particles to copy, are listed side by side.
-        ancestors[k], spare[2 * n_lost] = k, k
+        reached += select(own[k] > 0, own[k], 0.0)
+        points = select(k < last, min(int(reached * scale + offset), count), count)
+        # Each list's next entry is overwritten until a particle belongs there.
+        places[n_lost], copies[n_copies] = k, k
         n_lost += points == before
-        for _ in range(points - before - 1):
-            spare[2 * n_copies + 1], n_copies = k, n_copies + 1
-        before = points
-    for k in range(n_lost):
-        ancestors[spare[2 * k]] = spare[2 * k + 1]
-    return total / count
+        n_copies, before = n_copies + max(points - before - 1, 0), points
+    for k in range(1, n_lost):  # a particle with several copies was written for its first alone
+        copies[k] = max(copies[k], copies[k - 1])
+    return total / count, n_lost
 
 
-@kernel
-def copy_ancestors(rows: Array, tally: Array, ancestors: Array) -> None:
+@kernel(compact=True)
+def copy_ancestors(rows: Array, tally: Array, lost: Array, chosen: Array) -> None:
     """Overwrite each run that was lost, except for its stream: copies go their own ways."""
-    for k in range(len(rows)):
-        if ancestors[k] != k:
-            source, target = pointer_to(rows[ancestors[k]]), pointer_to(rows[k])
-            for cell in range(STREAM):
-                target[cell] = source[cell]
-            for cell in range(HEADER, rows.shape[1]):
-                target[cell] = source[cell]
-            for cell in range(tally.shape[1]):
-                tally[k, cell] = tally[ancestors[k], cell]
+    cells, sums, width, n_sums = pointer_to(rows), pointer_to(tally), rows.shape[1], tally.shape[1]
+    for k in range(len(lost)):
+        soon = min(k + _AHEAD, len(lost) - 1)
+        for cell in range(0, width, 8):
+            prefetch(cells, lost[soon] * width + cell)
+            prefetch(cells, chosen[soon] * width + cell)
+        source, target = pointer_to(rows[chosen[k]]), pointer_to(rows[lost[k]])
+        a, b, c, d = target[STREAM], target[STREAM + 1], target[STREAM + 2], target[STREAM + 3]
+        copy(target, source, width)
+        target[STREAM], target[STREAM + 1], target[STREAM + 2], target[STREAM + 3] = a, b, c, d
+        for cell in range(n_sums):
+            sums[lost[k] * n_sums + cell] = sums[chosen[k] * n_sums + cell]
 
 
 @kernel(compact=True)
@@ -70,11 +81,14 @@ def read_runs(rows: Array, terms: Array, weights: Array, tally: Array) -> int:
     Returns:
         How many of the runs have failed.
     """
+    cells, sums, width, n_sums = pointer_to(rows), pointer_to(tally), rows.shape[1], tally.shape[1]
     failed = 0
     for k in range(len(rows)):
-        failed += rows[k, STATUS] != SOUND
-        for term in range(len(weights)):
-            tally[k, terms[term, 1]] += weights[term] * rows[k, HEADER + terms[term, 0]]
+        failed += cells[k * width + STATUS] != SOUND
+    for term in range(len(weights)):
+        count, column, weight = HEADER + terms[term, 0], terms[term, 1], weights[term]
+        for k in range(len(rows)):
+            sums[k * n_sums + column] += weight * cells[k * width + count]
     return failed
 
 
