@@ -14,6 +14,9 @@ from pytest import approx
 from scipy import special, stats
 
 import compartmental as cm
+from compartmental.fitting.optimise import iterated_filtering
+from compartmental.fitting.read.fit_file import read_fit
+from compartmental.fitting.surface import Surface
 from tests.agreement import FALSE_ALARM, mean_agrees
 
 long = pytest.mark.long
@@ -146,3 +149,15 @@ def test_london(outbreak):
     logs = repeats(outbreak("london"), [56.8], 2)
     print(logs)
     assert abs(logs.mean() + 3801) < 2 * stats.norm.isf(FALSE_ALARM / 2) / np.sqrt(2)
+
+
+@long
+@pytest.mark.parametrize("is_shaped", [True, False])
+def test_a_search_follows_consetts_ridge_only_with_shaped_steps(outbreak, monkeypatch, is_shaped):
+    if not is_shaped:
+        monkeypatch.setattr(iterated_filtering, "_FULL_SHAPE_SPREAD", np.inf)
+    setup = read_fit(outbreak("consett"))
+    surface = Surface(setup.likelihood, setup.unknowns)
+    far = surface.points(np.array([60, 0.6, 0.04]))
+    ends = [iterated_filtering.climb(surface, far, [], 60, 0.3, 5, [k]) for k in range(9)]
+    assert (np.median([end["cost"] for end in ends]) < 105) == is_shaped

@@ -2,6 +2,9 @@
 
 Each particle carries parameters that take a small random step at every observation. The filter
 keeps those that fit. It is run again and again from where it ended, with ever smaller steps.
+
+Such steps only creep along a narrow ridge. So each pass also starts with one step in the shape of
+the recent swarms, which are widest, and move furthest, along the ridge.
 """
 
 from __future__ import annotations
@@ -27,6 +30,10 @@ if TYPE_CHECKING:
 FEWEST_PARTICLES, MOST_PARTICLES = 100, 20_000
 _LAST_SPREAD = 0.02
 """How far the parameters wander in the last pass, in `Surface.scales`."""
+_FULL_SHAPE_SPREAD = 0.06
+"""Below this spread the shaped step shrinks too, or the mean could lie off a curved ridge."""
+_SHAPE_MEMORY = 0.7
+"""The weight that the shape so far keeps against that of the latest pass."""
 _PILOT_PARTICLES, _PILOT_REPEATS = 500, 12
 
 
@@ -87,8 +94,11 @@ def climb(
     free = np.where(np.isin(np.arange(len(start)), held), 0, surface.scales)
     if free.any() and passes:
         for size in np.geomspace(spread, _LAST_SPREAD, passes):
-            walk.spread = size * free
+            walk.spread, before = size * free, walk.points.mean(axis=0)
+            walk.shaped = min(1, size / _FULL_SHAPE_SPREAD) * (free > 0)
             likelihood.walk(walk, int(random.integers(2**62)))
+            moves = walk.points - before
+            walk.shape += (1 - _SHAPE_MEMORY) * (moves.T @ moves / len(moves) - walk.shape)
         point = np.where(free > 0, walk.points.mean(axis=0), start)
     try:
         logs = likelihood.repeats(surface.named(point), repeats, int(random.integers(2**62)))
@@ -98,13 +108,20 @@ def climb(
 
 
 class _Walk:
-    """An unknown that gives an initial count steps only at the start, where it has its effect."""
+    """An unknown that gives an initial count steps only at the start, where it has its effect.
+
+    Attributes:
+        spread: For each axis, the standard deviation of all the small steps of a pass together.
+        shape: The covariance of the step that starts a pass.
+        shaped: For each axis, how much of that step is taken.
+    """
 
     def __init__(self, surface: Surface, start: Array, random: np.random.Generator) -> None:
         likelihood = filter_of(surface)
         self.surface, self.random = surface, random
         self.network = compile_model(likelihood.watched)
         self.points, self.spread = np.tile(start, (likelihood.particles, 1)), np.zeros(len(start))
+        self.shape, self.shaped = np.zeros((len(start), len(start))), np.zeros(len(start))
         initial = feeding_counts(likelihood.watched, surface.unknowns)
         self.is_initial = np.array([each in initial for each in surface.unknowns])
         self.times = sum(map(bool, likelihood.rows_at))
@@ -112,7 +129,10 @@ class _Walk:
 
     def first_frames(self) -> Array:
         """A particle whose step would make the model unsound, as with a negative count, stays."""
-        moved = self._moved(np.where(self.is_initial, 1, self.times**-0.5))
+        steps = self.random.multivariate_normal(
+            np.zeros(len(self.shape)), self.shape, len(self.points), "ignore", method="eigh"
+        )
+        moved = self._moved(np.where(self.is_initial, 1, self.times**-0.5), self.shaped * steps)
         frames = self._frames_or_stay(moved, np.arange(len(moved)))
         self.settings = frames[:, self.network.setting_slots]
         return frames
@@ -133,10 +153,9 @@ class _Walk:
         self.settings = frames[:, settings]
         np.copyto(runs.frames[:, settings], self.settings, where=untouched)
 
-    def _moved(self, shares: Array) -> Array:
-        return self.surface.reflected(
-            self.points + shares * self.spread * self.random.standard_normal(self.points.shape)
-        )
+    def _moved(self, shares: Array, further: Array | float = 0.0) -> Array:
+        steps = shares * self.spread * self.random.standard_normal(self.points.shape)
+        return self.surface.reflected(self.points + steps + further)
 
     def _frames(self, points: Array) -> Array:
         values = dict(zip(self.surface.keys, self.surface.values(points).T, strict=True))
