@@ -72,3 +72,11 @@ def downstream(graph: sparse.csr_array, changed: sparse.csc_array) -> sparse.csc
         found = found + frontier
     found.sort_indices()
     return found
+
+
+def reached(graph: sparse.sparray, slots: Array) -> Array:
+    """For each row, whether it is one of these slots or a chain of entries leads it to one."""
+    found = np.isin(np.arange(graph.shape[0]), slots)
+    while (more := (graph @ found) & ~found).any():
+        found |= more
+    return found

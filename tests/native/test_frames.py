@@ -6,6 +6,7 @@ import pytest
 import compartmental as cm
 from compartmental import native
 from compartmental.compiler.network import structure_of
+from compartmental.native import _bundled
 from compartmental.plugin import compile_model
 
 RICH = """
@@ -180,17 +181,17 @@ def test_slopes_match_finite_differences(network):
 @native.kernel
 def enclosed(system, frame, bounds, slots):
     for slot in slots:
-        native.enclose(system, frame, bounds, slot)
+        _bundled.enclose(system, frame, bounds, slot)
 
 
 @native.kernel
 def next_kink(system, frame, bounds, until, frozen):
-    return native.next_kink(system, frame, bounds, until, frozen)
+    return _bundled.next_kink(system, frame, bounds, until, frozen)
 
 
 def test_bounds_over_ranges_of_the_state_hold_every_rate_and_close_in(network):
     _, frame = random_frame(network)
-    system, state = native.system_of(network, enclose=True), frame[network.state_slots]
+    system, state = _bundled.system_with_enclose(network), frame[network.state_slots]
     for spread in (0.1, 0.0):
         ends = np.array([frame, frame])
         ends[:, network.state_slots] *= [[1 - spread], [1 + spread]]

@@ -95,7 +95,7 @@ def climb(
     if free.any() and passes:
         for size in np.geomspace(spread, _LAST_SPREAD, passes):
             walk.spread, before = size * free, walk.points.mean(axis=0)
-            walk.shaped = min(1, size / _FULL_SHAPE_SPREAD) * (free > 0)
+            walk.shaped = min(1.0, size / _FULL_SHAPE_SPREAD) * (free > 0)
             likelihood.walk(walk, int(random.integers(2**62)))
             moves = walk.points - before
             walk.shape += (1 - _SHAPE_MEMORY) * (moves.T @ moves / len(moves) - walk.shape)
@@ -121,7 +121,8 @@ class _Walk:
         self.surface, self.random = surface, random
         self.network = compile_model(likelihood.watched)
         self.points, self.spread = np.tile(start, (likelihood.particles, 1)), np.zeros(len(start))
-        self.shape, self.shaped = np.zeros((len(start), len(start))), np.zeros(len(start))
+        self.shape = np.zeros((len(start), len(start)))
+        self.shaped: Array = np.zeros(len(start))
         initial = feeding_counts(likelihood.watched, surface.unknowns)
         self.is_initial = np.array([each in initial for each in surface.unknowns])
         self.times = sum(map(bool, likelihood.rows_at))

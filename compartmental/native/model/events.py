@@ -71,7 +71,7 @@ def fire_events(system: System, frame: Array, whole: bool) -> int:
         system: The model.
         frame: A fresh frame, which is left fresh.
         whole: Whether counts must stay whole numbers. A move that needs a random draw is then a
-            fault: see `fire_random_events`.
+            fault: only a `Stepper` makes those.
 
     Returns:
         The number of events fired, or -1 with a fault.

@@ -48,7 +48,7 @@ def _explain(code: int, target: str, value: float) -> tuple[str, str]:
         remedy = "They are chances of one individual. Lower them, or use several events."
         return "moves shares of one compartment that add up to more than 1", remedy
     if code == NO_STREAM:
-        return "moves people at random", "The backend must call `fire_random_events`."
+        return "moves people at random", "The backend must run on a `native.Stepper`."
     remedy = _WHOLE if math.isfinite(value) else _FINITE
     if code == BAD_COUNT:
         return f"moves {value:.10g} people", "Use `max(0, ...)`." if value < 0 else remedy

@@ -27,20 +27,26 @@ _lock = threading.RLock()
 _systems: WeakKeyDictionary[Structure, tuple[Source, System]] = WeakKeyDictionary()
 
 
-def system_of(
-    network: Network, *, compute: bool = False, tangent: bool = False, enclose: bool = False
-) -> System:
+def system_of(network: Network, *, compute: bool = False, tangent: bool = False) -> System:
     """Give a network in the form that kernels take, compiling only the code that it needs.
 
     Args:
         network: The model.
         compute: Whether `recompute` is to work for every model.
         tangent: Whether `differentiate` is to work.
-        enclose: Whether `enclose` is to work.
 
     Returns:
         The system. A kernel whose function was not asked for raises `RuntimeError`.
     """
+    return _linked(network, compute, tangent, False)
+
+
+def system_with_enclose(network: Network) -> System:
+    """A system for which `enclose` and `recompute` work."""
+    return _linked(network, True, False, True)
+
+
+def _linked(network: Network, compute: bool, tangent: bool, enclose: bool) -> System:
     structure = structure_of(network)
     with _lock:
         if structure not in _systems:

@@ -65,7 +65,7 @@ def rebound(system: System, frame: Array, bounds: Array, slot: int) -> None:
 
 @kernel(inline=True)
 def enclose(system: System, frame: Array, bounds: Array, slot: int) -> None:
-    """Bound one computed slot over ranges of the state and of time. Needs `enclose=True`.
+    """Bound one computed slot over ranges of the state and of time. See `system_with_enclose`.
 
     Args:
         system: The model.

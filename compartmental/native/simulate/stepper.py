@@ -47,7 +47,7 @@ class Stepper:
     Args:
         network: The model.
         options: The horizon, output times, runs, seed and threads.
-        step: The kernel that takes one step; None if a subclass overrides `fill` and `advance`.
+        step: The kernel that takes one step.
         workspace: Makes the step's own settings and scratch space, once for each thread. Nothing in
             it may outlive a step after which `run.carry[0]` is 0.
         whole: Whether states and counts are integers.
@@ -59,8 +59,8 @@ class Stepper:
         TypeError: If the step is no kernel, or does not fit the workspace.
     """
 
-    together = 1
-    """How many runs it takes to keep a thread busy, for a subclass that overrides `fill`."""
+    _together = 1
+    """How many runs it takes to keep a thread busy, for a subclass that overrides `_fill`."""
 
     def __init__(
         self,
@@ -74,7 +74,7 @@ class Stepper:
         max_steps: int = 10**9,
         reasons: Sequence[tuple[str, str]] = (),
     ) -> None:
-        if step is not None and not hasattr(step, "py_func"):
+        if (step is not None or type(self) is Stepper) and not hasattr(step, "py_func"):
             raise TypeError("a step must be compiled: put `@native.kernel` above it")
         wanted = ["system", "run", *(["workspace"] if workspace else []), "end"]
         if step and len(inspect.signature(vars(step)["py_func"]).parameters) != len(wanted):
@@ -116,14 +116,14 @@ class Stepper:
             runs: From `start`.
             until: A time that none of them has passed.
         """
-        self.require_can_advance(runs, until)
+        self._require_can_advance(runs, until)
         own = self._own()
         own.target.times[0], control = until, np.zeros(2, np.int64)
         simulate(
             own.system, own.run, own.method, own.watch, own.target, runs.rows, 0, len(runs), control
         )
 
-    def require_can_advance(self, runs: Runs, until: float) -> None:
+    def _require_can_advance(self, runs: Runs, until: float) -> None:
         """Raise `ValueError` unless `runs` fit the model, and none of them has passed `until`."""
         self._require_fit(runs)
         if not runs.frames[:, 0].max(initial=0) <= until < math.inf:
@@ -147,9 +147,11 @@ class Stepper:
         results, count = Results.of(paths), len(paths.states)
         threads = self.options.threads or available_threads()
         share = -(-count // threads)
-        pieces = 1 if threads == 1 else min(max(share // self.together, 1), _CHUNKS_A_THREAD)
+        pieces = 1 if threads == 1 else min(max(share // self._together, 1), _CHUNKS_A_THREAD)
         in_threads(
-            lambda start, stop, control: self.fill(results, start // TICKS, stop // TICKS, control),
+            lambda start, stop, control: self._fill(
+                results, start // TICKS, stop // TICKS, control
+            ),
             count * TICKS,
             chunk=-(-share // pieces) * TICKS,
             threads=threads,
@@ -166,7 +168,7 @@ class Stepper:
         """
         return paths_dataset(self.network, self.options, self.paths())
 
-    def fill(self, results: Results, first: int, last: int, control: Array) -> None:
+    def _fill(self, results: Results, first: int, last: int, control: Array) -> None:
         """Simulate and record some of the runs of `paths`. A faster way may override this.
 
         Args:
@@ -182,16 +184,13 @@ class Stepper:
         if (runs := Runs(own.run.row[None], self.network.n_channels)).failed[0]:
             raise self.error(runs, 0, self.options.first_run + row)
 
-    def error(
-        self, runs: Runs, row: int, number: int | None = None, reason: int | None = None
-    ) -> CompartmentalError:
+    def error(self, runs: Runs, row: int, number: int | None = None) -> CompartmentalError:
         """Say why a run failed.
 
         Args:
             runs: Runs of this stepper.
             row: One that is marked in `runs.failed`.
             number: What to call the run; by default its row.
-            reason: For an override of `fill`: as in `give_up`, in place of the run's own.
 
         Returns:
             The error, with the time and the state.
@@ -203,8 +202,7 @@ class Stepper:
             return error
         state = frame[network.state_slots]
         largest = np.argsort(-state)[:8].tolist()
-        code = runs.rows[row, STATUS] if reason is None else status.GAVE_UP + reason
-        what, remedy = self._explain(int(code), largest)
+        what, remedy = self._explain(int(runs.rows[row, STATUS]), largest)
         where = f", where {network.labels.describe(state, largest)}" if largest else ""
         name = row if number is None else number
         return CompartmentalError(f"run {name} {what} at t = {frame[0]:.6g}{where}", remedy)
@@ -246,9 +244,10 @@ class Stepper:
             workspace, options, system = self._workspace(), self.options, system_of(self.network)
             if not isinstance(workspace, Record):
                 raise TypeError("a workspace must be a `native.Record`")
+            # There is no step in a subclass that overrides `_fill` and `advance`.
+            step = step_address(self._step, System, Run, type(workspace)) if self._step else 0
             method = Method(
-                step_address(self._step, System, Run, type(workspace)), workspace._address,
-                self.whole, *self._limits,
+                step, workspace._address, self.whole, *self._limits,
                 self._initial.rows[0], options.seed or 0, options.first_run,
             )  # fmt: skip
             nothing = np.zeros((0, 0))

@@ -7,7 +7,7 @@ import numpy as np
 from compartmental.native.jit.kernel import kernel
 from compartmental.native.model.frames import can_fire, propensity
 from compartmental.native.model.stops import bound
-from compartmental.native.model.system import System
+from compartmental.native.model.system import CROSSING_TIMED, System
 from compartmental.native.simulate.runs import Run
 
 _FEWEST_STEPS = 1000
@@ -95,7 +95,7 @@ def step_end(system: System, run: Run, end: float, dt: float, fraction: float) -
     for rate in run.rates:
         idle &= rate == 0
     for row in range(len(system.crossings)):
-        idle &= system.crossings[row, 2] == 0
+        idle &= system.crossings[row, CROSSING_TIMED] == 0
     if idle:
         return end
     if dt:

@@ -20,7 +20,7 @@ from compartmental.native.jit.intrinsics import pointer_to
 from compartmental.native.jit.kernel import kernel
 from compartmental.native.jit.records import Floats, Integers, Record, private
 from compartmental.native.model.frames import recompute, refresh
-from compartmental.native.model.linking import system_of
+from compartmental.native.model.linking import system_with_enclose
 from compartmental.native.model.stops import bound, enclose
 from compartmental.native.model.system import (
     CROSSING_IF_EQUAL,
@@ -69,7 +69,7 @@ class TriggerWatch(Record):
                 needed.update(ref.name for ref in refs(statement.value))
         needed &= program.stateful | program.timed
         computed = [name for name in needed if program.blocks[name].kind >= Kind.VARIABLE]
-        size = system_of(network, enclose=True).size
+        size = system_with_enclose(network).size
         return cls(np.sort(program.slots_of(computed)), *map(private, (size, size, 3 * size)))
 
 

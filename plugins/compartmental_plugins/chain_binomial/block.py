@@ -6,8 +6,6 @@ import math
 from dataclasses import dataclass
 
 from compartmental.native import (
-    TICKS,
-    VECTOR_WIDTH,
     FloatRows,
     Floats,
     Integers,
@@ -15,18 +13,22 @@ from compartmental.native import (
     Results,
     Run,
     System,
-    TriggerWatch,
     call,
     can_fire,
+    kernel,
+    propensity,
+    refresh,
+    stopped,
+)
+from compartmental.native._bundled import (
+    TICKS,
+    VECTOR_WIDTH,
+    TriggerWatch,
     finish,
     highest_bit,
-    kernel,
     pointer_to,
-    propensity,
     read_tables,
-    refresh,
     run_rows,
-    stopped,
 )
 from compartmental_plugins.chain_binomial.plan import (
     MODEL,

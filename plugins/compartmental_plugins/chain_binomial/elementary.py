@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from compartmental.native import bits_of_float, float_of_bits, kernel, pointers, select
+from compartmental.native import kernel, select
+from compartmental.native._bundled import bits_of_float, float_of_bits, pointers
 
 _U = np.uint64
 _LOG_2, _LOG_2_HIGH, _LOG_2_LOW = math.log(2), 0.6931471803691238, 1.9082149292705877e-10

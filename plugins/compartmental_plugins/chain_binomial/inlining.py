@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from functools import lru_cache
 
-from compartmental.native import System, address_of, generate, pointers
+from compartmental.native import System, address_of, generate
+from compartmental.native._bundled import TABLE_SLOT, pointers
 from compartmental.plugin import Network
 
 TIMES, STATES, INPUTS, RATES, STRIDE = range(5)
@@ -25,7 +26,7 @@ def inlined_rates(
     for slot, formula in reversed(formulas.steps.items()):
         needed |= formula.reads if slot in needed else set()
     given = needed - formulas.steps.keys() - set(formulas.states) - {0}
-    tables = sorted(given.intersection(system.series[:, 0].tolist()))
+    tables = sorted(given.intersection(system.series[:, TABLE_SLOT].tolist()))
     inputs = [*tables, *sorted(given.difference(tables))]
     each_lane = [
         "v0 = read(times, lane)",

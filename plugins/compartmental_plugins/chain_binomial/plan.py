@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartmental import CompartmentalError
-from compartmental.native import VECTOR_WIDTH, Integers, Record, System, run_rows
+from compartmental.native import Integers, Record, System
+from compartmental.native._bundled import CROSSING_SLOT, VECTOR_WIDTH, run_rows
 from compartmental.plugin import Network
 from compartmental_plugins.chain_binomial.inlining import inlined_rates
 from compartmental_plugins.chain_binomial.options import ChainBinomialOptions
@@ -94,7 +95,9 @@ def make_plan(network: Network, system: System, options: ChainBinomialOptions) -
     rows = np.cumsum([network.n_states, network.n_channels, n_rates, len(inputs), most_exits])
     lanes = min(max(_MOST_CELLS // (rows[-1] + system.size) & -VECTOR_WIDTH, VECTOR_WIDTH), LANES)
     has_time = "time" in network.features or bool(len(system.timed))
-    moves_alone = system.drifts or any(slot in system.timed for slot in system.crossings[:, 0])
+    moves_alone = system.drifts or any(
+        slot in system.timed for slot in system.crossings[:, CROSSING_SLOT]
+    )
     counts, rates, first_input, sums, size = (MODEL + (lanes + VECTOR_WIDTH) * rows).tolist()
     stride, frame = lanes + VECTOR_WIDTH, run_rows.HEADER + network.n_channels
     changing = [

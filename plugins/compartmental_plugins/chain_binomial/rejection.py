@@ -16,7 +16,8 @@ import math
 
 import numpy as np
 
-from compartmental.native import VECTOR_WIDTH, Floats, highest_bit, kernel, select
+from compartmental.native import Floats, kernel, select
+from compartmental.native._bundled import VECTOR_WIDTH, highest_bit
 from compartmental_plugins.chain_binomial.elementary import (
     ROUGHNESS,
     exponential,

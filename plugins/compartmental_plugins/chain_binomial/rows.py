@@ -16,19 +16,21 @@ from compartmental.native import (
     Results,
     Run,
     System,
-    TriggerWatch,
-    catch_triggers,
     kernel,
-    pointer_to,
-    pointers,
     refresh,
-    run_rows,
     select,
-    settle,
-    start_watch,
     step_end,
     take_rates,
     tests_changed,
+)
+from compartmental.native._bundled import (
+    TriggerWatch,
+    catch_triggers,
+    pointer_to,
+    pointers,
+    run_rows,
+    settle,
+    start_watch,
 )
 from compartmental_plugins.chain_binomial.plan import (
     EVENTS,

@@ -2,15 +2,8 @@
 
 from __future__ import annotations
 
-from compartmental.native import (
-    Floats,
-    bits_of_float,
-    float_of_bits,
-    kernel,
-    next_words,
-    select,
-    uniform_of_bits,
-)
+from compartmental.native import Floats, kernel, next_words, select
+from compartmental.native._bundled import bits_of_float, float_of_bits, uniform_of_bits
 
 LANES = 64
 """No more than the bits of a mask."""

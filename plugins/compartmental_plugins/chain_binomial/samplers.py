@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from compartmental.native import Floats, kernel, pointer_to, pointers, select
+from compartmental.native import Floats, kernel, select
+from compartmental.native._bundled import pointer_to, pointers
 from compartmental_plugins.chain_binomial.elementary import exponential, log_ratio
 from compartmental_plugins.chain_binomial.rejection import (
     BINOMIAL,

@@ -8,14 +8,8 @@ from fractions import Fraction
 import numpy as np
 
 from compartmental import CompartmentalError
-from compartmental.native import (
-    Results,
-    TriggerWatch,
-    in_slices,
-    raise_fault,
-    system_of,
-    warn_of_underflow,
-)
+from compartmental.native import Results, in_slices, raise_fault, system_of
+from compartmental.native._bundled import TriggerWatch, warn_of_underflow
 from compartmental.plugin import Network, PathOptions, Paths, allocate_paths, warn
 from compartmental_plugins.discrete.steps import SCALARS, Array, Workspace, advance
 

@@ -10,6 +10,14 @@ import numpy as np
 
 from compartmental import native
 from compartmental.native import FloatRows, Floats, Record, Results, System, kernel
+from compartmental.native._bundled import (
+    TriggerWatch,
+    catch_triggers,
+    finish,
+    moved_in,
+    start_watch,
+    underflows,
+)
 
 Array = np.ndarray[Any, Any]
 Scalars = Any
@@ -40,7 +48,7 @@ def advance(
     system: System,
     work: Workspace,
     case: Scalars,
-    watch: native.TriggerWatch | None,
+    watch: TriggerWatch | None,
     results: Results,
     budget: int,
 ) -> bool:
@@ -53,15 +61,15 @@ def advance(
         if not _settle(system, work, case, results):
             return False
         if case.output == len(results.times):
-            native.finish(system, results, case.row, work.frame)
+            finish(system, results, case.row, work.frame)
             case.row, case.begun = case.row + 1, False
             continue
         if watch is not None:
-            native.start_watch(watch, work.frame)
+            start_watch(watch, work.frame)
         if not _step(system, work, case, results):
             return False
         if watch is not None:
-            native.catch_triggers(system, watch, work.frame)
+            catch_triggers(system, watch, work.frame)
     return True
 
 
@@ -87,10 +95,10 @@ def _settle(system: System, work: Workspace, case: Scalars, results: Results) ->
     frame, horizon, t = work.frame, results.times[-1], case.t
     while True:
         _note(case, results, frame[system.infected], t > 0)
-        seeded, fired = native.moved_in(system, frame), native.fire_events(system, frame, False)
+        seeded, fired = moved_in(system, frame), native.fire_events(system, frame, False)
         if fired < 0:
             return False
-        if native.moved_in(system, frame) > seeded:
+        if moved_in(system, frame) > seeded:
             results.duration[case.row] = math.nan
         _note(case, results, frame[system.infected], True)
         if fired or t == case.t:
@@ -141,7 +149,7 @@ def _step(system: System, work: Workspace, case: Scalars, results: Results) -> b
     for i in range(system.n_states):
         value = frame[system.first_state + i]
         finite &= math.isfinite(value)
-        if native.underflows(work.before[i], value):
+        if underflows(work.before[i], value):
             work.lost_at[case.row, i] = work.lost_at[case.row, i] or reached
             frame[system.first_state + i] = 0
         if value < -_ROUNDING * abs(work.before[i]) and work.before[i] > value:

@@ -16,7 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartmental import native
-from compartmental.native import IntegerRows, Integers, can_fire, pointers, refresh, view
+from compartmental.native import IntegerRows, Integers, can_fire, refresh, view
+from compartmental.native._bundled import pointers
 from compartmental.plugin import Formula
 from compartmental_plugins.final_size.records import Job, Scratch
 from compartmental_plugins.final_size.reduction import Chain

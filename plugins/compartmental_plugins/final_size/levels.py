@@ -16,7 +16,8 @@ from __future__ import annotations
 
 import math
 
-from compartmental.native import call, kernel, pointers, stopped
+from compartmental.native import call, kernel, stopped
+from compartmental.native._bundled import pointers
 from compartmental_plugins.final_size.merging import mass_at, merge_level, source, value_at
 from compartmental_plugins.final_size.records import (
     MOST_PIECES,

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from compartmental.native import pointers
+from compartmental.native._bundled import pointers
 from compartmental_plugins.final_size.inner_loop import InnerLoop
 from compartmental_plugins.final_size.records import (
     MOST_PIECES,

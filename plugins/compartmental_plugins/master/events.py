@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from compartmental import native
 from compartmental.native import FloatRows, Floats, IntegerRows, Integers, Record, System, kernel
+from compartmental.native._bundled import moved_in, replay_events
 from compartmental_plugins.master.kernels import load
 from compartmental_plugins.master.uniformisation import Law, Uniformiser
 
@@ -78,7 +79,7 @@ def _changes_states(space: native.StateSpace, number: int) -> bool:
 @kernel(compact=True)
 def _fire_once(system: System, frame: NDArray, states: NDArray, row: int, script: NDArray) -> int:
     load(system, frame, states, row)
-    return native.replay_events(system, frame, script)
+    return replay_events(system, frame, script)
 
 
 @kernel(compact=True)
@@ -120,7 +121,7 @@ def _next_outcomes(system: System, before: NDArray, walk: _Walk) -> int:
 @kernel(inline=True)
 def _keep(system: System, before: NDArray, walk: _Walk, row: int, at: int, weight: float) -> None:
     frame, width = walk.frames[0], walk.states.shape[1]
-    seeded = native.moved_in(system, frame) - native.moved_in(system, before)
+    seeded = moved_in(system, frame) - moved_in(system, before)
     for k in range(width):
         is_count = k < system.n_states
         walk.outcomes[at, k] = frame[system.first_state + k] if is_count else walk.states[row, k]

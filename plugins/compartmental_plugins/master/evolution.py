@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartmental.native import StateSpace
+from compartmental.native._bundled import CROSSING_TIMED, KINK_STATEFUL
 from compartmental.plugin import Network
 from compartmental_plugins.master import events
 from compartmental_plugins.master.drift import Drift
@@ -43,7 +44,9 @@ class Evolution:
         self._has_events = "timed-events" in network.features
         self._is_timed = self._has_events or "time" in network.features
         system = self.space.system
-        self._jumps_by_state = bool(system.crossings[:, 2].any() or system.kinks[:, 1].any())
+        self._jumps_by_state = bool(
+            system.crossings[:, CROSSING_TIMED].any() or system.kinks[:, KINK_STATEFUL].any()
+        )
         self._scratch = np.zeros(3 * len(self.space.frame))
         self.moved_in = 0.0
         """The expected cases that moves have brought in since `begin`."""

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from compartmental import CompartmentalError, native
+from compartmental.native._bundled import warn_of_underflow
 from compartmental.plugin import Network, Paths, allocate_paths
 from compartmental_plugins.ode import workspace
 from compartmental_plugins.ode.driver import advance
@@ -65,7 +66,7 @@ def solve(network: Network, frames: Array, options: OdeOptions) -> Paths:
         idle.append(scratch)
 
     native.in_slices(slices, len(frames), threads=options.threads, label="Solving")
-    native.warn_of_underflow(network, paths, lost_at)
+    warn_of_underflow(network, paths, lost_at)
     return paths
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from compartmental.native import System, kernel, move_to
+from compartmental.native._bundled import TABLE_SLOT
 from compartmental_plugins.ode import switching
 from compartmental_plugins.ode.dense import interpolate
 from compartmental_plugins.ode.rhs import load, move_margins, rhs
@@ -137,7 +138,7 @@ def _note_table_slopes(system: System, work: Workspace, ode: Scalars, tests: Tes
     tests.change[0] = 1
     for t in (ode.start, ode.last):
         move_to(system, work.frame, t)
-        for slot in system.series[:, 0]:
+        for slot in system.series[:, TABLE_SLOT]:
             rise = work.frame[slot] - tests.change[slot]
             tests.change[slot] = work.frame[slot] if t == ode.start else rise / (t - ode.start)
 

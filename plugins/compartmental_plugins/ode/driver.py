@@ -12,7 +12,8 @@ import math
 import numpy as np
 
 from compartmental import native
-from compartmental.native import Results, System, kernel, next_kink, next_stop
+from compartmental.native import Results, System, kernel, next_stop
+from compartmental.native._bundled import finish, moved_in, next_kink
 from compartmental_plugins.ode import crossings, dense, switching, tolerances, workspace
 from compartmental_plugins.ode.dense import infected
 from compartmental_plugins.ode.pulses import Pulses, safe_end
@@ -108,7 +109,7 @@ def _restart(
     if ode.t >= ode.horizon:
         results.peak[ode.row], results.peak_time[ode.row] = ode.peak, ode.peak_time
         results.duration[ode.row] = ode.duration
-        native.finish(system, results, ode.row, work.frame)
+        finish(system, results, ode.row, work.frame)
         ode.row += 1
         return workspace.NEW_ROW if ode.row < ode.last_row else workspace.FINISHED
     load(system, work, ode.t, NOW, False)
@@ -138,9 +139,9 @@ def _first_step(work: Workspace, ode: Scalars) -> float:
 
 @kernel(inline=True)
 def _fire(system: System, work: Workspace, ode: Scalars) -> int:
-    before, seeded = infected(work, work.y[NOW]), native.moved_in(system, work.frame)
+    before, seeded = infected(work, work.y[NOW]), moved_in(system, work.frame)
     fired = native.fire_events(system, work.frame, False)
-    if native.moved_in(system, work.frame) > seeded:
+    if moved_in(system, work.frame) > seeded:
         ode.duration = math.nan
     for i in range(system.n_states if fired > 0 else 0):
         if work.frame[system.first_state + i] != work.y[NOW, i]:

@@ -14,7 +14,8 @@ import math
 
 import numpy as np
 
-from compartmental.native import System, constant, kernel
+from compartmental.native import System, kernel
+from compartmental.native._bundled import constant
 from compartmental_plugins.ode import workspace
 from compartmental_plugins.ode.dense import infected
 from compartmental_plugins.ode.rhs import rhs

@@ -22,6 +22,7 @@ from compartmental.native import (
     kernel,
     recompute,
 )
+from compartmental.native._bundled import TABLE_SLOT
 from compartmental.plugin import Network
 from compartmental_plugins.ode.workspace import Array, Scalars, Workspace
 
@@ -75,7 +76,7 @@ def _reading_smooth_values(network: Network, system: System) -> Array:
     tests, reads = system.crossings[:, SLOT], network.reads
     sources = np.zeros((system.size, 2), bool)  # smooth values, and tests
     sources[system.first_state : system.first_state + system.n_states + system.totals[0] - 1, 0] = 1
-    sources[[0, *system.series[:, 0]], 0] = sources[tests, 1] = True
+    sources[[0, *system.series[:, TABLE_SLOT]], 0] = sources[tests, 1] = True
     while True:
         found = (reads @ sources) > sources
         found[tests] = found[system.switches] = False

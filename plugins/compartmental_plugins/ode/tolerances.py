@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import math
 
-from compartmental.native import Floats, System, kernel, underflows
+from compartmental.native import Floats, System, kernel
+from compartmental.native._bundled import underflows
 from compartmental_plugins.ode import workspace
 from compartmental_plugins.ode.rhs import rhs
 from compartmental_plugins.ode.switching import Tests

@@ -24,6 +24,7 @@ from compartmental.native import (
     step_end,
     system_of,
 )
+from compartmental.native._bundled import CROSSING_SLOT, reached
 from compartmental.plugin import Network
 from compartmental_plugins.sde.boundary import move
 
@@ -49,11 +50,10 @@ class Workspace(Record):
 
 def workspace(network: Network, dt: float | None) -> Workspace:
     system = system_of(network)
-    switches, reached = system.crossings[:, 0].copy(), np.zeros(system.size, bool)
-    reached[switches] = True
-    while len(switches) and (more := (network.reads @ reached) & ~reached).any():
-        reached |= more
-    switched, held = reached[network.rate_slots].astype(np.int64), np.zeros(len(switches))
+    switches = system.crossings[:, CROSSING_SLOT].copy()
+    switched, held = np.zeros(network.n_channels, np.int64), np.zeros(len(switches))
+    if len(switches):  # `reads` is slow to find for a large model
+        switched[:] = reached(network.reads, switches)[network.rate_slots]
     scratch = *np.zeros((2, network.n_channels)), *np.zeros((2, system.size))
     return Workspace(dt or 0.0, switches, switched, held, *scratch)
 

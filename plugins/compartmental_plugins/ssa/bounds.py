@@ -15,15 +15,13 @@ from compartmental.native import (
     Run,
     System,
     bound,
-    enclose,
     give_up,
     kernel,
     next_stop,
-    pointer_to,
     propensity,
-    read_tables,
     recompute,
 )
+from compartmental.native._bundled import enclose, pointer_to, read_tables
 from compartmental_plugins.ssa.failures import OVERFLOW
 from compartmental_plugins.ssa.tree import TOTAL, put
 from compartmental_plugins.ssa.windows import DOUBTS, DOUBTS_A_WINDOW, END, next_window

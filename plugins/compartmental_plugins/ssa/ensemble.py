@@ -19,10 +19,10 @@ from compartmental.native import (
     Stepper,
     System,
     address_of,
-    private,
     specialise,
     system_of,
 )
+from compartmental.native._bundled import CROSSING_TIMED, private, run_rows
 from compartmental.plugin import Network
 from compartmental_plugins.ssa import SsaOptions, lanes, lockstep
 from compartmental_plugins.ssa.failures import OVERFLOW, TOO_MANY, reasons
@@ -43,7 +43,7 @@ def suits(network: Network) -> bool:
         0 < network.n_channels <= _MOST_CHANNELS
         and network.n_states <= _MOST_STATES
         and network.work <= _MOST_WORK
-        and not (network.features and system_of(network).crossings[:, 2].any())
+        and not (network.features and system_of(network).crossings[:, CROSSING_TIMED].any())
     )
 
 
@@ -68,11 +68,11 @@ class SsaStepper(Stepper):
         super().__init__(network, options, step, work, reasons=reasons(limit))
         # Lanes do not watch for counts that are too large to be exact, so there must be none.
         self._room = 2**53 - abs(network.stoichiometry.data).sum() * limit
-        self.together = LANES if suits(network) and network.initial().sum() < self._room else 1
+        self._together = LANES if suits(network) and network.initial().sum() < self._room else 1
 
-    def fill(self, results: Results, first: int, last: int, control: Integers) -> None:
-        if self.together == 1 or not self._keeps_constants(results.frames):
-            super().fill(results, first, last, control)
+    def _fill(self, results: Results, first: int, last: int, control: Integers) -> None:
+        if self._together == 1 or not self._keeps_constants(results.frames):
+            super()._fill(results, first, last, control)
             return
         network, options = self.network, self.options
         system = system_of(network) if network.features or len(results.frames) else None
@@ -133,4 +133,6 @@ class SsaStepper(Stepper):
             network.propensities(state, t)  # raises the error that names the reaction
         runs = Runs.at(network.frame()[None], network.n_channels)
         runs.frames[0, 0], runs.frames[0, network.state_slots] = t, state
-        return self.error(runs, 0, number, OVERFLOW if chosen == lanes.HALTED else TOO_MANY)
+        reason = OVERFLOW if chosen == lanes.HALTED else TOO_MANY
+        runs.rows[0, run_rows.STATUS] = run_rows.GAVE_UP + reason
+        return self.error(runs, 0, number)

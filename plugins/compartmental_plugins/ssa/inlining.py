@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from compartmental.native import System, generate, intervals
+from compartmental.native import System, generate
+from compartmental.native._bundled import EVENT_TEST, TABLE_SLOT, intervals
 from compartmental.plugin import Formula, Network
 from compartmental_plugins.ssa.lanes import FLOOR, LANES, LEVEL, MODEL, PICK
 
@@ -25,7 +26,9 @@ class Inlined:
         self.states = list(formulas.states)
         self.rates = list(range(network.rate_slots.start, network.rate_slots.stop))
         self.constants, self.steps = formulas.constants, dict[int, Formula]()
-        self.ranged = {0, *system.series[:, 0].tolist()} if system and system.drifts else set()
+        self.ranged = (
+            {0, *system.series[:, TABLE_SLOT].tolist()} if system and system.drifts else set()
+        )
         for slot, formula in formulas.steps.items():
             if any(k in self.steps or k in formulas.states for k in formula.reads):
                 self.steps[slot] = formula
@@ -34,7 +37,7 @@ class Inlined:
             ):
                 self.ranged.add(slot)
         self.tests = [
-            k for k in (system.events[:, 0].tolist() if system else ()) if k in self.steps
+            k for k in (system.events[:, EVENT_TEST].tolist() if system else ()) if k in self.steps
         ]
         read = {k for formula in self.steps.values() for k in formula.reads}.union(self.rates)
         inputs = sorted(read.difference(self.steps, self.states, self.constants))

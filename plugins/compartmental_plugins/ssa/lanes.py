@@ -11,17 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from compartmental.native import (
+from compartmental.native import Floats, Integers, kernel, next_words, select, track
+from compartmental.native._bundled import (
     VECTOR_WIDTH,
-    Floats,
-    Integers,
     bits_of_float,
     float_of_bits,
-    kernel,
     minus_log,
-    next_words,
-    select,
-    track,
     uniform_of_bits,
 )
 

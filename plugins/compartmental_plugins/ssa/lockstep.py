@@ -13,25 +13,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartmental.native import (
-    TICKS,
-    VECTOR_WIDTH,
     Floats,
     Integers,
     Record,
     Results,
     Run,
     System,
-    bits_of_float,
     call,
-    float_of_bits,
-    highest_bit,
     kernel,
-    minus_log,
-    pointer_to,
     select,
     start_stream,
     stopped,
     uniform,
+)
+from compartmental.native._bundled import (
+    TICKS,
+    VECTOR_WIDTH,
+    bits_of_float,
+    float_of_bits,
+    highest_bit,
+    minus_log,
+    pointer_to,
 )
 from compartmental_plugins.ssa.lanes import (
     CHOSEN,

@@ -18,14 +18,13 @@ from compartmental.native import (
     System,
     give_up,
     kernel,
-    minus_log,
     observe,
-    pointer_to,
     refresh,
     tests_changed,
     triggers_checked,
     uniform,
 )
+from compartmental.native._bundled import minus_log, pointer_to
 from compartmental_plugins.ssa.bounds import bound_all, move_ranges, tighten, true_rate
 from compartmental_plugins.ssa.failures import TOO_MANY
 from compartmental_plugins.ssa.tree import TOTAL, choose

@@ -18,18 +18,14 @@ from compartmental.native import (
     Results,
     Run,
     System,
-    bits_of_float,
-    finish,
-    float_of_bits,
     give_up,
     kernel,
     observe,
-    pointer_to,
     propensity,
     refresh,
-    settle,
     tests_changed,
 )
+from compartmental.native._bundled import bits_of_float, finish, float_of_bits, pointer_to, settle
 from compartmental_plugins.ssa.failures import OVERFLOW
 from compartmental_plugins.ssa.lanes import (
     CHOSEN,

@@ -9,7 +9,8 @@ the present rates alone.
 
 from __future__ import annotations
 
-from compartmental.native import Floats, kernel, pointer_to
+from compartmental.native import Floats, kernel
+from compartmental.native._bundled import pointer_to
 
 TOTAL, _SUMS = 0, 8
 

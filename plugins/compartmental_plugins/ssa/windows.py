@@ -14,6 +14,7 @@ from compartmental.native import (
     open_window,
     propensity,
 )
+from compartmental.native._bundled import CROSSING_TIMED
 from compartmental.plugin import Network
 from compartmental_plugins.ssa.failures import OVERFLOW, UNBOUNDED
 
@@ -28,7 +29,7 @@ _SLIVER, _MOST_SLIVERS = 1e-12, 100_000
 
 def expected_doubts(network: Network, system: System) -> float:
     """How many doubts cost about as much as opening a window; 0 if the model needs none."""
-    compares_time = system.crossings[:, 2].any()
+    compares_time = system.crossings[:, CROSSING_TIMED].any()
     return (
         4.0 + network.n_channels * (network.n_channels > 8)
         if system.drifts or compares_time

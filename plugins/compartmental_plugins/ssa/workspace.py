@@ -9,7 +9,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from compartmental.native import Floats, Integers, Record, System, private, system_of
+from compartmental.native import Floats, Integers, Record, System
+from compartmental.native._bundled import (
+    EVENT_TEST,
+    TABLE_SLOT,
+    private,
+    reached,
+    system_with_enclose,
+)
 from compartmental.plugin import Network
 from compartmental_plugins.ssa.tree import tree_size
 from compartmental_plugins.ssa.windows import expected_doubts
@@ -57,7 +64,7 @@ _graphs: WeakKeyDictionary[Network, tuple[Any, ...]] = WeakKeyDictionary()
 
 
 def workspace(network: Network, max_events: int) -> Workspace:
-    system, n = system_of(network, compute=True, enclose=True), network.n_channels
+    system, n = system_with_enclose(network), network.n_channels
     if network not in _graphs:
         _graphs[network] = _graph(network, system)
     scratch = map(private, (tree_size(n), n, system.size, 3, 3 * system.size))
@@ -69,15 +76,15 @@ def workspace(network: Network, max_events: int) -> Workspace:
 def _graph(network: Network, system: System) -> tuple[Any, ...]:
     size, first = system.size, system.first_state
     counts = np.arange(first, first + system.n_states + system.totals[0] - 1)
-    tests = system.events[:, 0][system.events[:, 0] >= 0]
+    tests = system.events[:, EVENT_TEST][system.events[:, EVENT_TEST] >= 0]
     roles = np.zeros(size, np.int64)
     roles[network.rate_slots], roles[tests] = RATE, TEST
     wanted = np.flatnonzero(roles)
-    is_needed = _reached(network.reads.T, wanted)
-    is_moving = _reached(network.reads, np.concatenate([[0], system.series[:, 0], counts]))
+    is_needed = reached(network.reads.T, wanted)
+    is_moving = reached(network.reads, np.concatenate([[0], system.series[:, TABLE_SLOT], counts]))
     is_computed = np.arange(size) > counts[-1]
     roles[is_moving & is_computed] |= ENCLOSED
-    roles[np.concatenate([[0], system.series[:, 0], system.timed])] |= TIMED
+    roles[np.concatenate([[0], system.series[:, TABLE_SLOT], system.timed])] |= TIMED
     reads = sparse.diags_array(is_needed * 1.0) @ (network.reads + _guards(system)) != 0
     moving = np.flatnonzero(is_needed & is_computed & (is_moving | (np.diff(reads.indptr) > 0)))
 
@@ -129,14 +136,6 @@ def _guards(system: System) -> sparse.csr_array:
     rates = system.first_rate + np.repeat(np.arange(system.n_channels), np.diff(starts))
     entries = np.ones(len(rates), bool), (rates, system.guarded[len(starts) :])
     return sparse.csr_array(entries, (system.size, system.size))
-
-
-def _reached(graph: sparse.sparray, slots: Integers) -> Integers:
-    """For each row, whether it is one of these slots or a chain of entries leads it to one."""
-    found = np.isin(np.arange(graph.shape[0]), slots)
-    while (more := (graph @ found) & ~found).any():
-        found |= more
-    return found
 
 
 def _closure(graph: sparse.csr_array, slots: Integers) -> sparse.csr_array | None:

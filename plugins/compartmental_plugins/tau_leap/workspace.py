@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartmental.native import Floats, Integers, Record, system_of
+from compartmental.native._bundled import CROSSING_MARGIN, CROSSING_TIMED
 from compartmental.plugin import Network
 
 _FEW_CHANNELS = 24
@@ -53,8 +54,8 @@ def workspaces(network: Network, tolerance: float) -> Callable[[], Workspace]:
         sweeps = (np.diff(starts) * _COST_OF_ONE_SLOT > computed).astype(np.int64)
         system_of(network, compute=True)
     infects = np.asarray(network.infected @ network.stoichiometry, float)
-    watches = bool(system.crossings[:, 2].any())
-    margins = system.crossings[:, 1][system.crossings[:, 1] >= 0]
+    watches = bool(system.crossings[:, CROSSING_TIMED].any())
+    margins = system.crossings[:, CROSSING_MARGIN][system.crossings[:, CROSSING_MARGIN] >= 0]
     return lambda: Workspace(
         tolerance, watches, margins, infects, sweeps, starts, dependents,
         *np.zeros((2, n), np.int64), *np.zeros((3, n)), *np.zeros((3, system.size)),

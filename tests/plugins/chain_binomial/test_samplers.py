@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from compartmental import native
+from compartmental.native._bundled import pointer_to, private
 from compartmental_plugins.chain_binomial import elementary, rejection, samplers
 from compartmental_plugins.chain_binomial.sampler_rows import (
     CHANCE,
@@ -23,7 +24,7 @@ LAWS = ["binomial", "poisson", "gamma"]
 
 @native.kernel
 def fill(sample, memory, law, sizes, chances):
-    lanes = native.pointer_to(memory)
+    lanes = pointer_to(memory)
     for row in range(len(sample)):
         for lane in range(LANES):
             lanes[SIZE + lane], lanes[CHANCE + lane] = sizes[lane], chances[lane]
@@ -38,7 +39,7 @@ def fill(sample, memory, law, sizes, chances):
 
 
 def draw(law, size, chance=0.0, count=400_000):
-    sample, memory = np.empty((count // LANES, LANES)), native.private(SAMPLER_ROWS)
+    sample, memory = np.empty((count // LANES, LANES)), private(SAMPLER_ROWS)
     memory[: 4 * ROW] = np.random.default_rng(1).integers(0, 2**64, 4 * ROW, np.uint64).view(float)
     fill(sample, memory, LAWS.index(law), np.zeros(LANES) + size, np.zeros(LANES) + chance)
     return sample.ravel()
@@ -162,13 +163,13 @@ def test_the_series_are_within_their_bounds(n, p):
 
 @native.kernel
 def judge(memory, law):
-    rejection._try(native.pointer_to(memory), 0, LANES, law)
+    rejection._try(pointer_to(memory), 0, LANES, law)
 
 
 @pytest.mark.parametrize("law", [rejection.BINOMIAL, rejection.POISSON])
 def test_a_try_that_the_series_cannot_judge_is_judged_exactly(law):
     """Each try is put just under its probability, and then just over."""
-    n, p, memory = 200.0, 0.21, native.private(SAMPLER_ROWS)
+    n, p, memory = 200.0, 0.21, private(SAMPLER_ROWS)
 
     def row(first):
         return memory[first : first + LANES]

@@ -14,6 +14,7 @@ from numba.core import event
 
 import compartmental as cm
 from compartmental import native
+from compartmental.native._bundled import minus_log
 from compartmental.native.simulate import threads
 from compartmental.plugin import compile_model
 from compartmental_plugins.ssa import inlining, lanes, lockstep, tree, workspace
@@ -34,7 +35,7 @@ def uniforms(stream, run, out):
 @native.kernel
 def minus_logs(values):
     for k in range(len(values)):
-        values[k] = native.minus_log(values[k])
+        values[k] = minus_log(values[k])
 
 
 @native.kernel
