@@ -18,8 +18,6 @@ from compartmental.spec.model import Model
 from compartmental.workflow.series.definition import Series
 
 FORMAT = 1
-
-
 QUANTILES: tuple[float, ...] = (0.025, 0.25, 0.5, 0.75, 0.975)
 REPRODUCTION_NUMBER = "reproduction_number"
 
@@ -177,7 +175,12 @@ class Study:
         """The ends and starts of each series."""
         if not self.series:
             return {}
-        output = next(m for m in self.methods if m.backend.gives == "paths").times(self.model)
+        methods = [method for method in self.methods if method.backend.gives == "paths"]
+        output = methods[0].times(self.model)
+        dt = max(given_step(method.backend, method.options) or 0 for method in methods)
+        if dt and not any(m.options.get("step") or m.options.get("times") for m in methods):
+            step = dt * max(1, math.ceil(output[1] / dt - 1e-6))
+            output = output_times(self.model, TimeOptions(until=float(output[-1]), step=step))
         return {name: each.periods(output) for name, each in self.series.items()}
 
     @property
@@ -232,6 +235,11 @@ def exact_laws(backend: Backend, options: dict[str, Any]) -> tuple[str, ...]:
     """The results whose whole law a backend gives."""
     laws = ("final_size", "peak") if options.get("peak") else ("final_size",)
     return laws if backend.gives == "size-law" else ()
+
+
+def given_step(backend: Backend, options: dict[str, Any]) -> float | None:
+    """The `dt` given to a stochastic backend. An output inside a step would change its paths."""
+    return options.get("dt") if backend.stochastic else None
 
 
 def free_name(name: str, taken: Container[str]) -> str:

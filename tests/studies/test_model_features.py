@@ -62,3 +62,30 @@ def test_each_swept_value_starts_at_its_own_equilibrium(backend):
     scenarios = {"empty": {}, "settled": {"initial": "equilibrium"}}
     result = cm.study(study | {"scenarios": scenarios, "outcomes": {"first": "at(X, 0)"}})
     assert_allclose(result["first"], [[0, 0], [10, 16]], rtol=1e-6)
+
+
+LATE = {"incidence": "infection", "every": 14, "delay": {"distribution": "gamma", "a": 2}}
+OUTBREAK = {"model": "sir", "set": {"N": 5000, "I0": 10, "beta": 0.2, "gamma": 0.05}, "seed": 1}
+
+
+@pytest.mark.parametrize("entry", [LATE, LATE | {"stay": 2.5}, {"prevalence": "I"}])
+def test_a_series_leaves_the_steps_of_a_given_dt_whole(entry):
+    options = {"runs": 5, "dt": 2, "until": 56}
+    study = OUTBREAK | {"backend": "chain-binomial", "options": options}
+    alone = cm.run("sir", "chain-binomial", set=OUTBREAK["set"], seed=1, **options)
+    assert (cm.study(study | {"series": {"x": entry}}).peak_runs == alone.peak).all()
+
+
+def test_a_delay_spreads_the_reactions_of_a_step_evenly():
+    """All 100 leave in the first step, of length 2, and each is reported after an Exp(1) wait."""
+    model = {"compartments": {"X": 100}, "reactions": {"loss": "X -> @ 50 * X"}, "until": 4}
+    series = {"seen": {"incidence": "loss", "every": 4, "delay": {"distribution": "expon"}}}
+    study = {"model": model, "backend": "chain-binomial", "options": {"dt": 2}, "series": series}
+    assert_allclose(cm.study(study).seen, 100 - 50 * (np.exp(-2) - np.exp(-4)), rtol=1e-5)
+
+
+@pytest.mark.parametrize("backend", ["tau-leap", "sde"])
+def test_a_highest_count_is_that_of_the_run_that_gives_the_series(backend):
+    study = OUTBREAK | {"backend": backend, "options": {"runs": 5}, "series": {"cases": LATE}}
+    result = cm.study(study | {"outcomes": {"most": "max(I)"}})
+    assert_allclose(result.most_runs, result.peak_runs)

@@ -39,11 +39,13 @@ def whole_compartments(formula: Expr, model: Model) -> tuple[str, ...]:
     return names if all(members) and len(counted) == len(names) else ()
 
 
-def as_peak(task: Task, solver: Solver, names: tuple[str, ...], failures: dict[int, str]) -> Array:
-    """By case and run. The runs have the same random streams, and so the same paths."""
+def as_peak(
+    task: Task, solver: Solver, names: tuple[str, ...], times: Array, failures: dict[int, str]
+) -> Array:
+    """By case and run. With the same random streams and output `times`, the paths are the same."""
     model = Model(replace(definition_of(task.model), infected=names))
     highest = np.full((task.count, task.runs), np.nan)
-    for solved in replace(task, model=model).solve(solver, failures):
+    for solved in replace(task, model=model).solve(solver, failures, times):
         highest[solved.cases] = solved.arrays["peak"].reshape(-1, task.runs)
     return highest
 

@@ -10,7 +10,7 @@ import numpy as np
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import Expr, negate
 from compartmental.spec.model import definition_of
-from compartmental.studies.definition import PathOutcome
+from compartmental.studies.definition import PathOutcome, given_step
 from compartmental.studies.execute import extremes
 from compartmental.studies.execute.task import Task
 from compartmental.studies.read.paths import series_scope
@@ -48,9 +48,10 @@ class PathReader:
             yield from ((solved, {}, {}) for solved in task.solve(self.solver, failures))
             return
         until = vars(self.solver.job(task.model).options)["until"]
-        times, highest = self._times(until, failures), self._highest(failures)
-        needed = [each.needs(*task.periods[name]) for name, each in self.series.items()]
+        times, dt = self._times(until, failures), given_step(self.solver.backend, task.options)
+        needed = [each.needs(*task.periods[name], dt) for name, each in self.series.items()]
         grid = merged(0, until, *needed, *times.values())
+        highest = self._highest(grid, failures)
         for solved in task.solve(self.solver, failures, grid):
             paths = RecordedPaths(task.model, grid, solved.arrays, task.only(solved.cases).values)
             series, found = self._series(solved, paths), {}
@@ -78,14 +79,14 @@ class PathReader:
                 times[name] = np.where(inside, time, until)
         return times
 
-    def _highest(self, failures: dict[int, str]) -> dict[str, Array]:
+    def _highest(self, grid: Array, failures: dict[int, str]) -> dict[str, Array]:
         """The extremes that take runs of their own, by case and run."""
         task, found = self.task, {}
         for name, each in self.of_model.items():
             if each.function == "at" or name in self.trackers:
                 continue
             if names := extremes.whole_compartments(_rising(each), task.model):
-                found[name] = extremes.as_peak(task, self.solver, names, failures)
+                found[name] = extremes.as_peak(task, self.solver, names, grid, failures)
             else:
                 found[name] = extremes.by_zooming(task, self.solver, _rising(each), failures)
         return found

@@ -65,14 +65,14 @@ class Series:
             edges = np.minimum(multiples, output[-1])
         return (edges[1:], edges[:-1]) if self.has_periods else (edges, edges)
 
-    def needs(self, ends: Array, starts: Array) -> Array:
-        """When to record the paths."""
+    def needs(self, ends: Array, starts: Array, dt: float | None = None) -> Array:
+        """When to record the paths. `dt` is a backend's step, which an output would cut in two."""
         if not self.is_incidence:
             return ends
         if self.stay is None:
-            return merged(ends, self.delay.needs(merged(ends, starts)))
+            return merged(ends, self.delay.needs(merged(ends, starts), dt))
         outer, inner = self._in_turn(self.stay)
-        return merged(ends, self.delay.needs(ends), inner.needs(outer.needs(ends)))
+        return merged(ends, self.delay.needs(ends, dt), inner.needs(outer.needs(ends), dt))
 
     def _in_turn(self, stay: Delay) -> tuple[Delay, Delay]:
         """The delay and the stay, a fixed one first: it only shifts the times of the other."""

@@ -52,14 +52,19 @@ class Delay:
         low, high = self.lags[np.searchsorted(np.cumsum(self.chances), [0.1, 0.9])]
         return float(high - low)
 
-    def needs(self, times: Array) -> Array:
-        """When to record a path, to know what has been reported by these times."""
+    def needs(self, times: Array, dt: float | None = None) -> Array:
+        """When to record a path, to know what has been reported by these times.
+
+        A law leaves a choice of times. With `dt`, they are multiples of it.
+        """
         if self.is_fixed:
             return np.maximum(times - self.lags[0], 0)
         if not (last := times.max(initial=0)):
             return np.zeros(1)
         wanted = min(self.spread / _STEPS_A_SPREAD or math.inf, last / _LEAST_STEPS)
         step = 2.0 ** math.floor(math.log2(max(wanted, last / _MOST_STEPS)))  # meets whole days
+        if dt:
+            return np.arange(0, last, dt * max(1, step // dt))
         return np.append(np.arange(0, last, step), last)
 
     def reported(self, counts: Array, grid: Array, times: Array) -> Array:
