@@ -60,8 +60,8 @@ def test_each_swept_value_starts_at_its_own_equilibrium(backend):
     model = {"parameters": {"k": 1}, "compartments": {"X": 0}, "reactions": reactions, "until": 1}
     study = {"model": model | {"stages": {"leave": 2}}, "backend": backend, "sweep": {"k": [5, 8]}}
     scenarios = {"empty": {}, "settled": {"initial": "equilibrium"}}
-    result = cm.study(study | {"scenarios": scenarios, "outcomes": {"first": "at(X, 0)"}})
-    assert_allclose(result["first"], [[0, 0], [10, 16]], rtol=1e-6)
+    result = cm.study(study | {"scenarios": scenarios, "outcomes": {"first": "at(X, 0)", "n": "N"}})
+    assert_allclose([result["first"], result.n], [[[0, 0], [10, 16]]] * 2, rtol=1e-6)
 
 
 LATE = {"incidence": "infection", "every": 14, "delay": {"distribution": "gamma", "a": 2}}

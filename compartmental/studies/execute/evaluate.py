@@ -7,10 +7,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from compartmental.analysis.reproduction import reproduction_number
-from compartmental.compiler.network import compile_with
+from compartmental.compiler.network import Network, compile_with
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import Expr, refs
+from compartmental.plugin.contract import Backend
+from compartmental.spec.definition import TOTAL
 from compartmental.spec.model import definition_of
 from compartmental.spec.names import EPIDEMIC_QUANTITIES
 from compartmental.spec.values import Values
@@ -55,6 +57,8 @@ def outcomes(task: Task, solver: Solver, formulas: Mapping[str, Expr] | None = N
         solutions = ((Solved(np.array([case])), {}, {}) for case in range(task.count))
     for solved, along, values in solutions:
         known = constants(task.model, scope.definition, task.only(solved.cases).values)
+        if TOTAL in read and scope.definition.starts_at_equilibrium:
+            known.update(_first_counts(task.only(solved.cases), solver.backend))
         known.update(_results(task, solved) | along)
         known.update({name: numbers[solved.cases] for name, numbers in computed.items()})
         exact = {law: [solved.arrays[n][0] for n in _LAWS[law]] for law in laws if solved.arrays}
@@ -81,11 +85,22 @@ def _reproduction_numbers(task: Task, failures: dict[int, str]) -> Array:
     numbers = np.full(task.count, np.nan)
     for case in range(task.count):
         try:
-            values = {key: float(each[case]) for key, each in task.values.items()}
-            numbers[case] = reproduction_number(compile_with(task.model, values).model)
+            numbers[case] = reproduction_number(_network(task, case).model)
         except CompartmentalError as error:
             failures[case] = explain(error)
     return numbers
+
+
+def _first_counts(task: Task, backend: Backend) -> dict[str, Array]:
+    """Each compartment as the runs start it, by strata and case."""
+    networks = [_network(task, case) for case in range(task.count)]
+    states = np.array([each.initial("fractions" not in backend.supports) for each in networks])
+    counts = networks[0].labels.by_compartment(states)
+    return {name: np.moveaxis(array, 0, -1) for name, array in counts.items()}
+
+
+def _network(task: Task, case: int) -> Network:
+    return compile_with(task.model, {key: float(each[case]) for key, each in task.values.items()})
 
 
 def curves(task: Task, solver: Solver) -> Piece:
