@@ -128,9 +128,11 @@ def test_a_scenario_without_a_reaction_has_none_of_it():
     model = {"parameters": {"k": 0.1}, "compartments": {"X": 100}, "reactions": ["X -> @ k * X"]}
     drain = {"compartments": {"V": 0}, "reactions": {"dose": "X -> V @ 0.3 * X"}}
     study = {"model": model | {"until": 10}, "scenarios": {"plain": {}, "drain": drain}}
-    series = {"doses": {"incidence": "dose", "every": 10}}
+    series = {"doses": {"incidence": "dose", "every": 10}, "V": {"prevalence": "V", "every": 10}}
+    series |= {"seen": {"prevalence": "1", "reporting": "V / 100", "every": 10}}
     result = cm.study(study | {"series": series, "outcomes": {"most": "max(V)"}})
-    for found in (result.doses.sel(time=10, quantile=0.5), result.most):
+    last = result.sel(time=10, quantile=0.5)
+    for found in (last.doses, 100 * last.seen, result.most):
         assert_allclose(found, [0, -75 * np.expm1(-4)], rtol=1e-6)
 
 

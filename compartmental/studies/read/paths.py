@@ -9,6 +9,7 @@ from compartmental.errors import CompartmentalError, Problems
 from compartmental.expressions.parser import EXTRA
 from compartmental.expressions.printer import text
 from compartmental.expressions.tree import (
+    ONE,
     ZERO,
     Call,
     Expr,
@@ -20,7 +21,7 @@ from compartmental.expressions.tree import (
     transform,
 )
 from compartmental.files.nodes import Node
-from compartmental.spec.definition import TIME, Definition, Quantity
+from compartmental.spec.definition import TIME, TOTAL, Definition, Quantity
 from compartmental.spec.model import Model, definition_of
 from compartmental.spec.names import Names
 from compartmental.spec.numbers import read_number
@@ -42,7 +43,14 @@ def add_series(
 ) -> None:
     model = Model(_with_absent(scenario, scenarios))
     for name, series in read_series(node, model, problems).items():
-        scope.series[name] = replace(series, formula=_zero_if_absent(series.formula, scope))
+        scope.series[name] = replace(
+            series,
+            formula=_zero_if_absent(series.formula, scope),
+            reporting=_zero_if_absent(series.reporting, scope),
+            noise_parameters={
+                key: _zero_if_absent(each, scope) for key, each in series.noise_parameters.items()
+            },
+        )
 
 
 def read_quantiles(node: Node) -> tuple[float, ...]:
@@ -62,9 +70,10 @@ def name_path_outcomes(
     formula: Expr, scope: Scope, scenario: Scenario, scenarios: Sequence[Scenario]
 ) -> Expr:
     """Put a name, declared in the scope, in place of each call of a path function."""
+    own = _with_absent(scenario, scenarios)
 
     def named(function: str, argument: Expr, time: Expr = ZERO) -> Expr:
-        outcome = _outcome(function, argument, time, scope, _with_absent(scenario, scenarios))
+        outcome = _outcome(function, argument, time, scope, own)
         name = f"{function}({text(argument)}{f', {text(time)}' * (function == 'at')})"
         scope.along[name], scope.definition.parameters[name] = outcome, Quantity((), ZERO)
         return Ref(name, place=next((ref.place for ref in refs(argument)), None))
@@ -73,18 +82,43 @@ def name_path_outcomes(
         if not (isinstance(part, Call) and part.function.startswith(EXTRA)):
             return part
         if (function := part.function.removeprefix(EXTRA)) != "count":
+            _refuse_two_meanings(function, part.arguments[0], scope, own)
             return named(function, *part.arguments)
         argument, first, last = part.arguments
-        for ref in refs(argument):
-            if ref.name in scope.series and ref.name not in scope.sources.values():
-                raise CompartmentalError(
-                    f"`count` takes a reaction, and '{ref.name}' is a series",
-                    "Write `count(infection, 10, 20)`.",
-                    ref.place,
-                )
+        _check_count(argument, first, last, scope, own)
         return add(named("at", argument, last), negate(named("at", argument, first)))
 
     return transform(formula, visit)
+
+
+def _refuse_two_meanings(function: str, argument: Expr, scope: Scope, own: Definition) -> None:
+    """A series may share a name with the model, as weekly `deaths` do with their running total."""
+    for ref in refs(argument):
+        series = scope.series.get(ref.name)
+        if series is None or not (own.quantity(ref.name) or ref.name in own.reactions):
+            continue
+        is_plain = not (series.is_incidence or series.noise) and series.reporting == ONE
+        if not (is_plain and isinstance(series.formula, Ref) and series.formula.name == ref.name):
+            raise CompartmentalError(
+                f"in `{function}`, '{ref.name}' could be the series or the model's own",
+                "Give the series another name.",
+                ref.place,
+            )
+
+
+def _check_count(argument: Expr, first: Expr, last: Expr, scope: Scope, own: Definition) -> None:
+    others = {*scope.series, *own.compartments, *own.variables, TIME, TOTAL}
+    for ref in refs(argument):
+        if ref.name in others - {*own.reactions, *own.parameters} or own.group(ref.name):
+            raise CompartmentalError(
+                f"`count` takes a reaction, and '{ref.name}' is not one",
+                f"Write `count(infection, 10, 20)`, or `at({ref.name}, 20) - at({ref.name}, 10)`.",
+                ref.place,
+            )
+        if isinstance(first, Number) and isinstance(last, Number) and first.value > last.value:
+            raise CompartmentalError(
+                "the times of `count` run backwards", "Give the earlier time first.", ref.place
+            )
 
 
 def _outcome(
