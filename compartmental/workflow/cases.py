@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -46,6 +46,12 @@ class Solved:
         if self.of_means:
             return f"{name}_mean"
         return name if name in self.timed else name + FINAL
+
+    def one_by_one(self) -> Iterator[Solved]:
+        """Each case of a batch on its own."""
+        for row in range(len(self.cases)):
+            arrays = {name: array[[row]] for name, array in self.arrays.items()}
+            yield replace(self, cases=self.cases[[row]], failures={}, arrays=arrays)
 
 
 class Solver:

@@ -248,3 +248,14 @@ def test_noise_joins_the_draws_of_a_deterministic_backend():
     mean = -150 * np.expm1(-2.1)
     assert mean_agrees((seen - mean) ** 2, mean)
     assert not mean_agrees((seen - mean) ** 2, 1.3 * mean)
+
+
+def test_a_series_that_fails_at_one_point_costs_no_other():
+    series = {"seen": {"prevalence": "t_stop", "every": 7, "noise": "poisson"}}
+    study = {"model": DECAY, "series": series, "sample": {"draws": 1, "parameters": RATE}}
+    study |= {"sweep": {"t_stop": [-7, 7, 8]}, "outcomes": {"x": "at(seen, abs(t_stop))"}}
+    with pytest.warns(cm.CompartmentalWarning, match="2 of 3 points failed"):
+        result = cm.study(study | {"seed": 1}).squeeze()
+    negative, sound, between = result.error.values
+    assert "poisson noise" in negative and not sound and "has no value" in between
+    assert_allclose(result.X_final[1], 150 * np.exp(-21 * result.k), rtol=1e-6)

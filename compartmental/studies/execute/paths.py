@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import Expr, negate
 from compartmental.spec.model import definition_of
@@ -15,8 +16,12 @@ from compartmental.studies.execute import extremes
 from compartmental.studies.execute.task import Task
 from compartmental.studies.read.paths import series_scope
 from compartmental.workflow.cases import Solved, Solver, constants
-from compartmental.workflow.series.delays import merged, positions
+from compartmental.workflow.execution.tasks import explain
+from compartmental.workflow.series.delays import SAME_TIME, merged, positions
 from compartmental.workflow.series.recorded import RecordedPaths, watching
+
+Reading = tuple[Solved, dict[str, Array], dict[str, Array]]
+"""A solution, its path outcomes by row, and its series by row, time and strata."""
 
 
 class PathReader:
@@ -39,10 +44,8 @@ class PathReader:
         formulas += [*self.trackers.values(), *(each.formula for each in self.of_model.values())]
         self.task = replace(task, model=watching(model, formulas))
 
-    def solve(
-        self, failures: dict[int, str]
-    ) -> Iterator[tuple[Solved, dict[str, Array], dict[str, Array]]]:
-        """Each solution, its path outcomes by row, and its series by row, time and strata."""
+    def solve(self, failures: dict[int, str]) -> Iterator[Reading]:
+        """The cases that have a result. The others are added to `failures`."""
         task = self.task
         if not (self.outcomes or self.series):
             yield from ((solved, {}, {}) for solved in task.solve(self.solver, failures))
@@ -52,19 +55,36 @@ class PathReader:
         needed = [each.needs(*task.periods[name], dt) for name, each in self.series.items()]
         grid = merged(0, until, *needed, *times.values())
         highest = self._highest(grid, failures)
+
+        def read(solved: Solved) -> Iterator[Reading]:
+            try:
+                yield self._reading(solved, grid, times, highest)
+            except CompartmentalError as error:  # such as noise that one case cannot have
+                if len(solved.cases) == 1:
+                    failures[int(solved.cases[0])] = explain(error)
+                    return
+                for each in solved.one_by_one():
+                    yield from read(each)
+
         for solved in task.solve(self.solver, failures, grid):
-            paths = RecordedPaths(task.model, grid, solved.arrays, task.only(solved.cases).values)
-            series, found = self._series(solved, paths), {}
-            for name, each in self.outcomes.items():
-                if name in highest:
-                    found[name] = highest[name][solved.cases].ravel()
-                elif name in self.trackers:
-                    found[name] = paths.of(self.trackers[name], at=np.array([-1]))[:, 0]
-                else:
-                    at = times[name][solved.cases].repeat(task.runs) if name in times else None
-                    found[name] = self._read(each, paths, series, at)
-                found[name] = -found[name] if each.function == "min" else found[name]
-            yield solved, found, series
+            yield from read(solved)
+
+    def _reading(
+        self, solved: Solved, grid: Array, times: dict[str, Array], highest: dict[str, Array]
+    ) -> Reading:
+        task = self.task
+        paths = RecordedPaths(task.model, grid, solved.arrays, task.only(solved.cases).values)
+        series, found = self._series(solved, paths), {}
+        for name, each in self.outcomes.items():
+            if name in highest:
+                found[name] = highest[name][solved.cases].ravel()
+            elif name in self.trackers:
+                found[name] = paths.of(self.trackers[name], at=np.array([-1]))[:, 0]
+            else:
+                at = times[name][solved.cases].repeat(task.runs) if name in times else None
+                found[name] = self._read(each, paths, series, at)
+            found[name] = -found[name] if each.function == "min" else found[name]
+        return solved, found, series
 
     def _times(self, until: float, failures: dict[int, str]) -> dict[str, Array]:
         """For each `at`, its time in each case."""
@@ -73,10 +93,14 @@ class PathReader:
         for name, each in self.outcomes.items():
             if each.function == "at":
                 time = np.broadcast_to(known.of(each.time), task.count)
-                inside = (time >= 0) & (time <= until)
-                for case in np.flatnonzero(~inside).tolist():
-                    failures[case] = f"`{name}` is at time {time[case]:g}, outside the run"
-                times[name] = np.where(inside, time, until)
+                is_known, last, why = (time >= 0) & (time <= until), until, "outside the run"
+                if each.series:
+                    ends = task.periods[each.series][0]
+                    last, why = ends[-1], "where the series has no value"
+                    is_known = np.array([abs(ends - t).min() <= SAME_TIME * last for t in time])
+                for case in np.flatnonzero(~is_known).tolist():
+                    failures[case] = f"`{name}` is at time {time[case]:g}, {why}"
+                times[name] = np.where(is_known, time, last)
         return times
 
     def _highest(self, grid: Array, failures: dict[int, str]) -> dict[str, Array]:

@@ -128,9 +128,10 @@ class Series:
                 values[row] = noise.draw(
                     random, expected[row], **{k: v[row] for k, v in parameters.items()}
                 )
-            except ValueError as error:
+            except ValueError:
                 raise CompartmentalError(
-                    f"the series '{self.name}' cannot have {noise.name} noise here: {error}",
+                    f"the series '{self.name}' cannot have {noise.name} noise where its values go "
+                    f"from {expected[row].min():.6g} to {expected[row].max():.6g}",
                     "Check that its values and the noise's parameters are in range.",
                 ) from None
         return values
