@@ -94,6 +94,19 @@ def test_output_times_that_do_not_start_at_0():
     assert_allclose(found.cases, np.diff(onsets([0, 4, 10]).sum(1)), rtol=1e-6)
 
 
+def test_the_first_value_of_a_later_part_is_one_period_long(path):
+    resumed = cm.run(MODEL, resume=cm.run(MODEL, until=20), until=23, step=1)
+    for part in (resumed, path.sel(time=[20, 21, 22, 23])):
+        found = series(part, {"cases": {"incidence": "onset"}}).cases
+        assert_allclose(found, np.diff(onsets([20, 21, 22, 23]).sum(1)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("times", [[], [2, 1]])
+def test_times_that_are_missing_or_out_of_order(path, times):
+    with pytest.raises(cm.CompartmentalError, match="no times, or"):
+        series(path.isel(time=times), {"x": {"prevalence": "X"}})
+
+
 def test_runs_keep_their_counts_and_noise_adds_its_variance():
     result = cm.run(MODEL, "ssa", runs=2000, seed=1, times=[0, 1])
     entry = {"incidence": "onset[young]"}
@@ -116,6 +129,7 @@ def test_runs_keep_their_counts_and_noise_adds_its_variance():
         ({"incidence": "onset / N"}, "Put it in `reporting`"),
         ({"incidence": "onset[yung]"}, "Did you mean 'young'"),
         ({"incidence": "onset", "every": 0}, "cannot be 0"),
+        ({"incidence": "onset", "every": 1e-320}, "longer `every`"),
         ({"incidence": "onset", "every": 50}, "no whole period"),
         ({"incidence": "onset", "delay": 0.3}, "no output at time"),
         ({"incidence": "onset", "delay": {"distribution": "norm"}}, "can be negative"),

@@ -27,6 +27,7 @@ from compartmental.spec.names import Names
 from compartmental.spec.numbers import read_number
 from compartmental.spec.order import inputs, tabulated
 from compartmental.studies.definition import PathOutcome, Scenario, Scope, Study
+from compartmental.workflow.opening import placed
 from compartmental.workflow.series.definition import Series
 from compartmental.workflow.series.read import read_series
 
@@ -143,7 +144,10 @@ def check_paths(study: Study, fields: dict[str, Node]) -> None:
     """Refuse the series and path outcomes that the study's backends and times cannot give."""
     methods = [method for method in study.methods if method.backend.gives == "paths"]
     if study.series:
-        _check_series(study, fields["series"])
+        try:
+            _check_series(study, fields["series"])
+        except CompartmentalError as error:
+            raise placed(error, fields["series"].place) from None
     node = fields.get("outcomes") or fields.get("find") or fields["model"]
     for scenario in study.scenarios:
         for name, each in study.scopes[scenario.name].along.items():

@@ -15,6 +15,7 @@ from compartmental.workflow.series.delays import NO_DELAY, SAME_TIME, Delay, mer
 from compartmental.workflow.series.recorded import RecordedPaths, counting
 
 EXPECTED = "expected"
+_MOST_PERIODS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,11 @@ class Series:
         """`ends` and `starts`: at each `every` up to the last output time, or else at those."""
         edges = output if output[0] == 0 or not self.has_periods else np.append(0.0, output)
         if self.every:
+            if output[-1] > _MOST_PERIODS * self.every:
+                raise CompartmentalError(
+                    f"the series '{self.name}' would have over {_MOST_PERIODS:,} values",
+                    "Give it a longer `every`.",
+                )
             count = int(output[-1] / self.every * (1 + SAME_TIME))
             multiples = [float(f"{k * self.every:.15g}") for k in range(count + 1)]
             edges = np.minimum(multiples, output[-1])

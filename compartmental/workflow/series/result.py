@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -46,15 +47,19 @@ def series(result: Dataset, series: Mapping[str, Any]) -> Dataset:
     model, problems = model_of(result), Problems()
     if model is None or "time" not in result.dims:
         raise CompartmentalError("this result does not hold the paths of one model", _REMEDY)
+    output = result["time"].values.astype(float)
+    if not len(output) or not (np.diff(output) > 0).all():
+        raise CompartmentalError("this result has no times, or they are out of order", _REMEDY)
     chosen = read_series(from_python(series, "series"), model, problems)
     problems.raise_any()
-    paths = _paths(result, model, [*chosen.values()])
-    output, arrays = result["time"].values.astype(float), []
+    paths, arrays = _paths(result, model, [*chosen.values()]), []
     for each in chosen.values():
         ends, starts = each.periods(output)
         if output[0] > 0:  # a resumed run, or chosen times: keep what does not reach further back
             needed = [each.needs(ends[[k]], starts[[k]]) for k in range(len(ends))]
             kept = (ends >= output[0]) & [((t >= output[0]) | (t == 0)).all() for t in needed]
+            if each.has_periods and not each.every and not _is_first_output(result, output[0]):
+                kept[0] = False  # it would hold all that happened since time 0
             ends, starts = ends[kept], starts[kept]
         _check_times(each, ends, paths.times)
         values, strata = each.expected(paths, ends, starts), each.strata(model)
@@ -70,6 +75,12 @@ def series(result: Dataset, series: Mapping[str, Any]) -> Dataset:
     if "run" in result.dims:
         return found.assign_coords(run=result["run"])
     return found.isel(run=0, missing_dims="ignore")
+
+
+def _is_first_output(result: Dataset, time: float) -> bool:
+    """Whether a run from time 0 was asked for `times` that begin with this one."""
+    times = json.loads(result.attrs.get("options", "{}")).get("times") or [0]
+    return times[0] == time and "resumed_at" not in result.attrs
 
 
 def _paths(result: Dataset, model: Model, chosen: list[Series]) -> RecordedPaths:

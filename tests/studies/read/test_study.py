@@ -67,6 +67,7 @@ FAULTS = {
     "series: {x: {incidence: infection, every: 999}}": "no whole period",
     "backend: master\nseries: {x: {prevalence: I}}": "gives paths",
     "scenarios: {a: {groups: {all: [S, I]}}}\noutcomes: {y: all}": "is a group",
+    "series: {x: {prevalence: I, every: 1e-9}}": "longer `every`",
     "quantiles: [5, 95]": "from 0 to 1",
     "outcomes: {x: 'at(I, 1e6)'}": "outside the run",
     "outcomes: {x: 'at(I, peak)'}": "unknown name 'peak'",
