@@ -259,3 +259,14 @@ def test_a_series_that_fails_at_one_point_costs_no_other():
     negative, sound, between = result.error.values
     assert "poisson noise" in negative and not sound and "has no value" in between
     assert_allclose(result.X_final[1], 150 * np.exp(-21 * result.k), rtol=1e-6)
+
+
+def test_the_axes_of_fan_charts_have_plain_and_true_labels(tmp_path):
+    model = {"dimensions": {"quantile": ["poor", "rich"]}, "compartments": {"X[quantile]": 9}}
+    model |= {"reactions": {"loss[q in quantile]": "X[q] -> @ X[q]"}, "until": 10}
+    series = {"still_here[q in quantile]": {"prevalence": "X[q]"}, "lost": {"incidence": "loss"}}
+    cm.study({"model": model, "options": {"step": 7}, "series": series}, tmp_path)
+    here, lost = Page(tmp_path).figures[:2]
+    assert "still here" in here and "X[q]" not in here
+    assert "unequal lengths" in lost
+    assert set(pd.read_csv(tmp_path / "series.csv").quantile_.dropna()) == {"poor", "rich"}

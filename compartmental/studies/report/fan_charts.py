@@ -138,8 +138,10 @@ def _outer(levels: tuple[float, ...]) -> tuple[float, ...]:
 
 def _unit(study: Study, series: Series) -> str:
     if not series.has_periods:
-        return "number" if series.is_incidence else series.label
-    length = np.subtract(*study.periods[series.name])[0]
+        return "number" if series.is_incidence else series.name.replace("_", " ")
+    length, *others = np.subtract(*study.periods[series.name])
+    if not np.allclose(others, length):
+        return "per period, of unequal lengths"
     if study.model.start:
         return {1: "per day", 7: "per week"}.get(length, f"per {length:g} days")
     return f"per {length:g} units of time"

@@ -36,9 +36,10 @@ def series(results: Results) -> pd.DataFrame:
     study, groups, arrays = results.study, _groups(results, 1), {}
     for name, values in results.series.items():
         strata = study.series[name].strata(study.model)
-        coords = {"time": study.periods[name][0], **strata, "quantile": list(study.quantiles)}
+        level = study.own("quantile")
+        coords = {"time": study.periods[name][0], **strata, level: list(study.quantiles)}
         array = xarray.DataArray(values.reshape(-1, *values.shape[3:]), coords, [_GROUP, *coords])
-        arrays[name] = array.transpose(_GROUP, *strata, "time", "quantile")
+        arrays[name] = array.transpose(_GROUP, *strata, "time", level)
     table = series_table(arrays, study.model.start)
     settings = groups.iloc[table.pop(_GROUP)].reset_index(drop=True)
     return pd.concat([settings.rename(columns=lambda n: free_name(n, table)), table], axis=1)
