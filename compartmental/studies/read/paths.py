@@ -83,7 +83,7 @@ def name_path_outcomes(
         if not (isinstance(part, Call) and part.function.startswith(EXTRA)):
             return part
         if (function := part.function.removeprefix(EXTRA)) != "count":
-            _refuse_two_meanings(function, part.arguments[0], scope, own)
+            _refuse_two_meanings(function, part.arguments[0], scope, definition_of(scenario.model))
             return named(function, *part.arguments)
         argument, first, last = part.arguments
         _check_count(argument, first, last, scope, own)
@@ -92,11 +92,11 @@ def name_path_outcomes(
     return transform(formula, visit)
 
 
-def _refuse_two_meanings(function: str, argument: Expr, scope: Scope, own: Definition) -> None:
+def _refuse_two_meanings(function: str, argument: Expr, scope: Scope, model: Definition) -> None:
     """A series may share a name with the model, as weekly `deaths` do with their running total."""
     for ref in refs(argument):
         series = scope.series.get(ref.name)
-        if series is None or not (own.quantity(ref.name) or ref.name in own.reactions):
+        if series is None or not (model.quantity(ref.name) or ref.name in model.reactions):
             continue
         is_plain = not (series.is_incidence or series.noise) and series.reporting == ONE
         if not (is_plain and isinstance(series.formula, Ref) and series.formula.name == ref.name):
