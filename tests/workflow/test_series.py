@@ -35,6 +35,7 @@ def test_weekly_incidence_by_age_with_reporting_a_delay_and_dates(path):
     found = series(path, {"cases[a in age]": entry}).cases
     ends = np.array([7, 14, 21, 28])
     assert found.dims == ("time", "age")
+    assert found.long_name == "reported incidence of onset"
     assert_array_equal(found.time, ends)
     assert str(found.date.values[0]).startswith("2020-02-08")
     assert_allclose(found, (onsets(ends - 3) - onsets(ends - 10)) * [0.1, 0.5], rtol=1e-6)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -81,8 +82,19 @@ def read_signal(key: Scalar, fields: dict[str, Node], model: Model) -> Series:
                 )
             delays[word] = _delay(word, fields[word])
     problems.raise_any()
+    label = _without_indices(label, loops)
     delay, stay = delays.get("delay", NO_DELAY), delays.get("stay")
     return Series(name, label, loops, formula, "incidence" in fields, reporting, delay, stay)
+
+
+def _without_indices(label: str, loops: tuple[Loop, ...]) -> str:
+    """`onset[a]` is `onset` in a series by `a`, whose strata are named where it is shown."""
+    own = {loop.variable for loop in loops}
+    return re.sub(
+        r"\[([^][]*)\]",
+        lambda found: "" if set(map(str.strip, found[1].split(","))) <= own else found[0],
+        label,
+    )
 
 
 def _entry(key: Scalar, node: Node, model: Model, problems: Problems) -> Series:
