@@ -20,6 +20,7 @@ from compartmental.workflow.series.definition import Series
 FORMAT = 1
 QUANTILES: tuple[float, ...] = (0.025, 0.25, 0.5, 0.75, 0.975)
 REPRODUCTION_NUMBER = "reproduction_number"
+LOST_MASS = "lost_mass"
 
 
 @dataclass(frozen=True)

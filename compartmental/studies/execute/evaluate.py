@@ -16,7 +16,7 @@ from compartmental.spec.definition import TOTAL
 from compartmental.spec.model import definition_of
 from compartmental.spec.names import EPIDEMIC_QUANTITIES
 from compartmental.spec.values import Values
-from compartmental.studies.definition import exact_laws
+from compartmental.studies.definition import LOST_MASS, exact_laws
 from compartmental.studies.execute.paths import PathReader
 from compartmental.studies.execute.task import Task
 from compartmental.studies.read.outcomes import EXTINCT, can_give, results_used
@@ -24,7 +24,6 @@ from compartmental.studies.statistics import MEAN, spread_of_law
 from compartmental.workflow.cases import Solved, Solver, constants
 from compartmental.workflow.execution.tasks import Piece, explain
 
-LOST_MASS = "lost_mass"
 _LAWS = {"final_size": ("size", "probability"), "peak": ("peak", "peak_probability")}
 _MOST_CURVES, _MOST_TIMES = 6, 500
 

@@ -26,7 +26,7 @@ from compartmental.spec.model import Model, definition_of
 from compartmental.spec.names import Names
 from compartmental.spec.numbers import read_number
 from compartmental.spec.order import inputs, tabulated
-from compartmental.studies.definition import PathOutcome, Scenario, Scope, Study
+from compartmental.studies.definition import LOST_MASS, PathOutcome, Scenario, Scope, Study
 from compartmental.workflow.opening import placed
 from compartmental.workflow.series.definition import Series
 from compartmental.workflow.series.read import read_series
@@ -128,12 +128,21 @@ def _outcome(
     problems, read = Problems(), refs(argument)
     for ref in (ref for ref in [*read, *refs(time)] if ref.name in scope.along):
         problems.add(f"`{ref.name}` cannot stand inside `{function}`", "Move it out.", ref.place)
+    for ref in (ref for ref in refs(time) if ref.name == TIME):
+        problems.add("a time cannot depend on `t`", "Give a number or a parameter.", ref.place)
     problems.raise_any()
     time = Names(
         Definition(dimensions=own.dimensions, parameters=own.parameters), problems
     ).expression(time)
     theirs = {*own.quantities(), *own.reactions}
     series = next((r.name for r in read if r.name in scope.series and r.name not in theirs), "")
+    others = {*theirs, *scope.series, TOTAL} - {series}
+    for ref in (ref for ref in read if series and (ref.name in others or own.group(ref.name))):
+        raise CompartmentalError(
+            f"`{function}` of the series '{series}' cannot also read '{ref.name}'",
+            f"Move it outside `{function}`, or into the series' own formula.",
+            ref.place,
+        )
     within = series_scope(scope.series[series], own) if series else own
     formula = Names(within, problems).expression(argument)
     problems.raise_any()
@@ -175,8 +184,9 @@ def _check_series(study: Study, node: Node) -> None:
         node.fail(
             "no backend of this study gives paths, which series need", "Add one, such as ode."
         )
+    columns = {name for scope in study.scopes.values() for name in scope.columns}
     for name, series in study.series.items():
-        if name in (*study.varied, *study.fixed, *study.scopes[study.scenarios[0].name].columns):
+        if name in (*study.varied, *study.fixed, *columns, LOST_MASS):
             node.fail(f"the name '{name}' is taken", "Pick another for this series.")
         if len({series.periods(grid)[0].tobytes() for grid in grids}) > 1:
             node.fail(

@@ -12,8 +12,7 @@ import numpy as np
 
 from compartmental.errors import file_error
 from compartmental.expressions.evaluation import Array
-from compartmental.studies.definition import Sample, Study
-from compartmental.studies.execute.evaluate import LOST_MASS
+from compartmental.studies.definition import LOST_MASS, Sample, Study
 from compartmental.studies.execute.plan import Part, Plan
 from compartmental.studies.results.arrays import Curves, Found, Results
 from compartmental.studies.results.pool import Pool

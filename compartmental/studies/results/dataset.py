@@ -11,8 +11,7 @@ import numpy as np
 from compartmental.expressions.evaluation import Array
 from compartmental.results.provenance import versions
 from compartmental.spec.calendar import to_dates
-from compartmental.studies.definition import FORMAT, Study, free_name
-from compartmental.studies.execute.evaluate import LOST_MASS
+from compartmental.studies.definition import FORMAT, LOST_MASS, Study, free_name
 from compartmental.studies.results.arrays import Results
 from compartmental.studies.statistics import MEAN, PAIRED, SPREADS
 from compartmental.workflow.series.delays import merged, positions
