@@ -270,3 +270,8 @@ def test_the_axes_of_fan_charts_have_plain_and_true_labels(tmp_path):
     assert "still here" in here and "X[q]" not in here
     assert "unequal lengths" in lost
     assert set(pd.read_csv(tmp_path / "series.csv").quantile_.dropna()) == {"poor", "rich"}
+
+
+def test_path_outcomes_of_a_run_that_ends_at_time_0():
+    result = cm.study({"model": DECAY, "options": {"times": [0]}, "outcomes": {"x": "max(X / 2)"}})
+    assert result.x == 75

@@ -61,13 +61,14 @@ def with_tracker(model: Model, formula: Expr) -> tuple[Model, Ref]:
     return Model(replace(own, parameters=parameters, events=events)), best
 
 
-def by_zooming(task: Task, solver: Solver, formula: Expr, failures: dict[int, str]) -> Array:
+def by_zooming(
+    task: Task, solver: Solver, formula: Expr, until: float, failures: dict[int, str]
+) -> Array:
     """By case, with one column."""
-    until = vars(solver.job(task.model).options)["until"]
     highest = np.full((task.count, 1), -np.inf)
     for cases in np.array_split(np.arange(task.count), math.ceil(task.count / _CASES_AT_ONCE)):
         some, failed = task.only(cases), dict[int, str]()
-        times, step = np.linspace(0, until, _FIRST_STEPS + 1), until / _FIRST_STEPS
+        times, step = merged(np.linspace(0, until, _FIRST_STEPS + 1)), until / _FIRST_STEPS
         for _ in range(_ROUNDS):
             best_times = [np.array([until])]
             for solved in some.solve(solver, failed, times):

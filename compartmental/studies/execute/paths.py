@@ -50,7 +50,7 @@ class PathReader:
         if not (self.outcomes or self.series):
             yield from ((solved, {}, {}) for solved in task.solve(self.solver, failures))
             return
-        until = vars(self.solver.job(task.model).options)["until"]
+        until = vars(self.solver.job(task.model).options)["until"] or 0.0
         times, dt = self._times(until, failures), given_step(self.solver.backend, task.options)
         needed = [each.needs(*task.periods[name], dt) for name, each in self.series.items()]
         grid = merged(0, until, *needed, *times.values())
@@ -112,7 +112,9 @@ class PathReader:
             if names := extremes.whole_compartments(_rising(each), task.model):
                 found[name] = extremes.as_peak(task, self.solver, names, grid, failures)
             else:
-                found[name] = extremes.by_zooming(task, self.solver, _rising(each), failures)
+                found[name] = extremes.by_zooming(
+                    task, self.solver, _rising(each), grid[-1], failures
+                )
         return found
 
     def _series(self, solved: Solved, paths: RecordedPaths) -> dict[str, Array]:

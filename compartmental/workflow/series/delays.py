@@ -37,7 +37,8 @@ class Delay:
 
         edges = expit(np.linspace(-_LOG_ODDS, _LOG_ODDS, _SLICES + 1))
         edges[0], edges[-1] = 0, 1
-        lags, slices = np.unique(law.ppf((edges[1:] + edges[:-1]) / 2), return_inverse=True)
+        with np.errstate(over="ignore"):  # the last slices of a very heavy tail are infinite
+            lags, slices = np.unique(law.ppf((edges[1:] + edges[:-1]) / 2), return_inverse=True)
         if hasattr(law, "pmf"):
             return cls(lags, np.diff(law.cdf(lags[:-1]), prepend=0, append=1))
         return cls(lags, np.bincount(slices, np.diff(edges)))
