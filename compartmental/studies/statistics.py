@@ -76,6 +76,7 @@ def sobol_indices(blocks: Array) -> tuple[Array, Array]:
 
     first_order, total = np.full((2, len(blocks), blocks.shape[1] - 2), np.nan)
     if len(rows := np.flatnonzero(_varies(blocks.reshape(len(blocks), -1)))):
+        rows = rows.repeat(2) if len(rows) == 1 else rows  # SciPy fails on one row of one input
         a, b, *mixed = blocks[rows].swapaxes(0, 1)
         found = stats.sobol_indices(
             func={"f_A": a, "f_B": b, "f_AB": np.array(mixed)}, n=a.shape[1]

@@ -275,3 +275,9 @@ def test_the_axes_of_fan_charts_have_plain_and_true_labels(tmp_path):
 def test_path_outcomes_of_a_run_that_ends_at_time_0():
     result = cm.study({"model": DECAY, "options": {"times": [0]}, "outcomes": {"x": "max(X / 2)"}})
     assert result.x == 75
+
+
+def test_one_sampled_value_causes_all_the_variance():
+    sample = {"draws": 256, "method": "saltelli", "parameters": RATE}
+    result = cm.study({"model": DECAY, "sample": sample, "seed": 1}).sel(outcome="X_final")
+    assert_allclose([result.first_order, result.total], 1, atol=0.02)
