@@ -221,8 +221,17 @@ def test_a_sample_from_a_fit_keeps_its_rows_together(write, tmp_path):
     with pytest.warns(cm.CompartmentalWarning, match="nothing called 'sd'"):
         whole = cm.study(write(study | {"sample": {"from": "fitted/draws.csv"}}))
     assert_allclose(whole.k, rows.k)
-    chosen = cm.study(write(study | {"sample": {"from": "fitted/draws.csv", "columns": ["k"]}}))
+    chosen = cm.study(write(study | {"sample": {"from": "fitted", "columns": ["k", "rho"]}}))
     assert "X[old]" not in chosen.coords
+    for columns, message in ((["k"], "unknown name 'rho'"), ([], "is empty")):
+        with pytest.raises(cm.CompartmentalError, match=message):
+            cm.study(write(study | {"sample": {"from": "fitted", "columns": columns}}))
+
+
+def test_a_table_of_draws_may_hold_dates(write, tmp_path):
+    (tmp_path / "days.csv").write_text("t_stop\n2020-02-03\n2020-02-11\n")
+    result = cm.study(write({"model": DECAY | STOP, "sample": {"from": "days.csv"}}))
+    assert_allclose(result.X_final, 150 * np.exp([-0.2, -1]), rtol=1e-6)
 
 
 def test_sobol_indices_of_the_ishigami_function(tmp_path, no_images):

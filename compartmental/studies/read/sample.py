@@ -14,6 +14,7 @@ from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import Number
 from compartmental.files.nodes import Mapping, Node, Scalar
 from compartmental.files.tables import TABLE_KEYS, Table, open_table
+from compartmental.spec.calendar import to_time
 from compartmental.spec.definition import Quantity
 from compartmental.spec.model import Model, definition_of
 from compartmental.spec.numbers import read_count
@@ -45,15 +46,18 @@ def open_draws(node: Node | None) -> Table | None:
     return open_table({"file": source})
 
 
-def with_observed(model: Model, table: Table, series: Node | None) -> Model:
-    """The model with the columns that only series use, such as a fitted reporting fraction."""
+def with_observed(model: Model, table: Table, sample: Node, series: Node | None) -> Model:
+    """The model with a parameter for each column that only series use, such as a fitted reporting
+    fraction. It holds the first row's value until a draw replaces that."""
     entries = series.entries.values() if isinstance(series, Mapping) else ()
     formulas = (v for each in entries if isinstance(each, Mapping) for v in each.entries.values())
     words = {w for v in formulas if isinstance(v, Scalar) for w in re.findall(r"\w+", v.text)}
+    if (listed := sample.as_mapping("`sample`").entries.get("columns")) and not listed.is_null:
+        words &= {item.as_text("a column").strip() for item in listed.as_list()}
     own = definition_of(model)
     known = {*own.quantities(), *own.reactions, *own.dimensions, "N", "t"}
     added = {
-        name: Quantity((), Number(float(table.numbers(name, complete=True)[0])))
+        name: Quantity((), Number(float(_numbers(table, name, model.start)[0])))
         for name in table.columns
         if name in words - known and name.isidentifier()
     }
@@ -80,7 +84,7 @@ def read_sample(
     with problems.gather():
         if table and scenarios:
             keys = _columns(fields, table, scenarios)
-            columns = {key.text.strip(): table.numbers(key, complete=True) for key in keys}
+            columns = {key.text.strip(): _numbers(table, key, start) for key in keys}
             source = fields["from"].plain()
             source = source.get("file", "") if isinstance(source, dict) else source
             sample = replace(sample, draws=len(table), table=columns, source=source)
@@ -102,11 +106,20 @@ def read_sample(
     return sample, keys
 
 
+def _numbers(table: Table, column: Scalar | str, start: date | None) -> Array:
+    """A column's values, with dates as the days since `start`."""
+    if start and not table.has_numbers(column) and (dates := table.dates(column)):
+        return np.array([to_time(each, start, "a sampled value") for each in dates])
+    return table.numbers(column, complete=True)
+
+
 def _columns(
     fields: dict[str, Node], table: Table, scenarios: tuple[Scenario, ...]
 ) -> list[Scalar]:
     if "columns" in fields:
-        return [item.as_scalar("a column") for item in fields["columns"].as_list()]
+        if not (listed := fields["columns"].as_list()):
+            fields["columns"].fail("`columns` is empty", "Name a column, or leave the key out.")
+        return [item.as_scalar("a column") for item in listed]
     source = fields["from"]
     used = [name for name in table.columns if any(target(each.model, name) for each in scenarios)]
     if not used:

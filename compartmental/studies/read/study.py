@@ -74,7 +74,7 @@ def read_study(source: Source) -> Study:
             quantiles = read_quantiles(fields["quantiles"])
     with problems.gather():
         if (table := open_draws(fields.get("sample"))) and model:
-            model = with_observed(model, table, fields.get("series"))
+            model = with_observed(model, table, fields["sample"], fields.get("series"))
     # A model with a fault may have a calendar, so dates are then not reported as faults too.
     start = model.start if model else date.min
     methods = read_methods(fields, start, problems)
