@@ -7,6 +7,7 @@ several styles. The twin computes it straight from the choices, with no code of 
 import itertools
 import math
 import random
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,6 +43,8 @@ TRIGGERS = {
     "I > 2.1 * n": lambda i, r, cases: i > 2.1,
     "CASES >= 2 * n": lambda i, r, cases: cases >= 2,
 }
+RESPONSES = {"event": None, "lasting": {}, "stop": {"stop": "R >= 3 * n"}, "to": {"to": 1.75}}
+"""What a trigger sets off: an event, or an intervention with these further keys."""
 EVENTS = {
     None: ((), {}),
     "faster": ([0.75], {"at": 0.75, "set": {"gamma": 1.5}}),
@@ -66,21 +69,21 @@ class Design:
     behaviour: str
     season: str
     trigger: str | None
-    """When it turns true, `beta` falls to 0.3 of its value, once."""
+    """When it turns true, `beta` falls to 0.3 of its value, until any end of the `response`."""
     event: str | None
     lockdown: bool
     """An intervention that halves `beta`."""
     survival: float
     """Below 1, recovery is a fractional split."""
+    response: str
     beta: float = BETA
 
     @classmethod
     def draw(cls, seed):
         pick = random.Random(seed).choice
         tables = ([1, 2], [1, 2], BEHAVIOURS, SEASONS, [None, *TRIGGERS], EVENTS)
-        return cls(
-            *(pick(list(table)) for table in tables), pick([True, False]), pick([1, 1, 0.75])
-        )
+        tables += ([True, False], [1, 1, 0.75], RESPONSES)
+        return cls(*(pick(list(table)) for table in tables))
 
     def whole(self):
         return replace(self, survival=1)
@@ -101,10 +104,16 @@ class Design:
             shares = {"": "0.3 * ", "2": "0.7 * "} if style == "split" else {"": ""}
             for suffix, share in shares.items():
                 reactions[f"{name}{suffix}[g in group]"] = f"{change} @ {share}{rate}"
-        events = {}
+        events, interventions = {}, {}
         if self.trigger:
             when = self.trigger.replace("CASES", "infection" + " + infection2" * (style == "split"))
-            events["act"] = {"when": when, "once": True, "set": {"beta": "0.3 * beta"}}
+            if (keys := RESPONSES[self.response]) is None:
+                events["act"] = {"when": when, "once": True, "set": {"beta": "0.3 * beta"}}
+            else:
+                interventions["act"] = {"when": when, "scale": {"beta": 0.3}} | keys
+        if self.lockdown:
+            start, end = LOCKDOWN
+            interventions["lockdown"] = {"from": start, "to": end, "scale": {"beta": 0.5}}
         if self.event:
             events[self.event + "[g in group]" * (self.event != "faster")] = EVENTS[self.event][1]
         sections = {
@@ -116,16 +125,15 @@ class Design:
             },
             "reactions": reactions,
             "events": events,
+            "interventions": interventions,
         }
         if style == "reordered":
             sections = {key: dict(reversed(entries.items())) for key, entries in sections.items()}
-        lockdown = {"from": LOCKDOWN[0], "to": LOCKDOWN[1], "scale": {"beta": 0.5}}
         contacts = CONTACTS[self.groups]
         return _renamed(sections | {"infected": ["I"]}, names) | {
             "dimensions": {"group": ["a", "b"][: self.groups]},
             "parameters": {"n": n, "beta": self.beta, "gamma": 0.75, "C[group, group]": contacts},
             "stages": {key.split("[")[0]: self.stages for key in reactions if "recovery" in key},
-            "interventions": {"lockdown": lockdown} if self.lockdown else {},
             "until": UNTIL,
         }
 
@@ -141,7 +149,8 @@ def _renamed(value, names):
 class Twin:
     """A state is a tuple: S of each group, I of each group and stage, and then the five below."""
 
-    R, V, CASES, ACTED, GAMMA = range(-5, 0)
+    R, V, CASES, RESPONSE, GAMMA = range(-5, 0)
+    WAITING, IN_FORCE, OVER = range(3)
 
     def __init__(self, design):
         self.design, groups, stages = design, design.groups, design.stages
@@ -164,7 +173,7 @@ class Twin:
     def reactions(self, state):
         """Each as (whether it is an infection, its rate but for `of_time`, its changes)."""
         design = self.design
-        beta = design.beta * (0.3 if state[self.ACTED] else 1) / 8
+        beta = design.beta * (0.3 if state[self.RESPONSE] == self.IN_FORCE else 1) / 8
         beta *= BEHAVIOURS[design.behaviour](self.infected(state), state[self.R])
         cases = [sum(state[slot] for slot in slots) for slots in self.i]
         for g, slots in enumerate(self.i):
@@ -181,8 +190,17 @@ class Twin:
         for slot, change in changes.items():
             state[slot] += change
         if TRIGGERS[self.design.trigger](self.infected(state), state[self.R], state[self.CASES]):
-            state[self.ACTED] = 1
+            state[self.RESPONSE] = max(state[self.RESPONSE], self.IN_FORCE)
+        if self.design.response == "stop" and state[self.R] >= 3:
+            state[self.RESPONSE] = self.OVER
         return tuple(state)
+
+    def at_time(self, state, t):
+        """The state after a response that ends at this time."""
+        ends = t == RESPONSES["to"]["to"] and self.design.response == "to"
+        return self.changed(
+            state, {self.RESPONSE: self.OVER - state[self.RESPONSE]} if ends else {}
+        )
 
     def event(self):
         """What the timed event adds for certain, the slots that it thins, and by what share."""
@@ -211,6 +229,7 @@ class Twin:
         for step in range(UNTIL * steps_a_unit):
             middle = self.changed(state, flow(state, (step + 0.25) * dt, dt / 2))
             state = self.changed(state, flow(middle, (step + 0.5) * dt, dt))
+            state = self.at_time(state, (step + 1) * dt)
             if (step + 1) * dt in EVENTS[self.design.event][0]:
                 added, thinned, share = self.event()
                 state = self.changed(state, added | {k: -share * state[k] for k in thinned})
@@ -218,13 +237,32 @@ class Twin:
 
     def small_population(self):
         """The laws of S, I and R at the horizon for one person to a unit: the master equation."""
-        law, now = {self.start: 1.0}, 0
-        for stop in STOPS:
-            law, now = self._evolved(law, now, stop), stop
-            if stop in EVENTS[self.design.event][0]:
-                law = self._after_event(law)
+        law = self._advanced({self.start: 1.0}, 0, UNTIL)
         counts = np.array([self.summary(state) for state in law]).astype(int)
         return [np.bincount(column, list(law.values())) for column in counts.T]
+
+    def likelihood(self, times, ill, cases):
+        """Of Poisson counts, with means of a half more than those ill, and of the new cases."""
+        law, now = {self.start: 1.0}, 0
+        for t, seen in zip(times, zip(ill, cases, strict=True), strict=True):
+            weighed = Counter()
+            for before in {state[self.CASES] for state in law}:
+                part = {state: mass for state, mass in law.items() if state[self.CASES] == before}
+                after = self._advanced(part, now, t)
+                means = [(self.infected(state), state[self.CASES] - before) for state in after]
+                weights = stats.poisson.pmf(seen, np.add(means, [0.5, 0])).prod(axis=1)
+                weighed.update(dict(zip(after, weights * list(after.values()), strict=True)))
+            law, now = +weighed, t
+        return law.total()
+
+    def _advanced(self, law, now, until):
+        for stop in [stop for stop in STOPS if now < stop <= until]:
+            evolved, law, now = self._evolved(law, now, stop), Counter(), stop
+            for state, mass in evolved.items():
+                law[self.at_time(state, stop)] += mass
+            if stop in EVENTS[self.design.event][0]:
+                law = self._after_event(law)
+        return law
 
     def _evolved(self, law, start, stop):
         states, entries = list(law), {True: [], False: []}

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import compartmental as cm
@@ -86,8 +87,43 @@ def test_ways_of_writing_a_model_give_the_same_answers(seed, backend):
         assert other == pytest.approx(plain, rel=1e-6), design
 
 
+ROWS = {"t": [0.5, 1, 1.75, UNTIL], "ill": [3, 2, 3, 1], "cases": [1, 1, 0, 0]}
+"""Events and the ends of interventions fall on these times."""
+
+
+def likelihood_ratios(design, expected, backend, count, **more):
+    """Estimates of the likelihood of `ROWS`, over the twin's value."""
+    fit = {
+        "model": design.model(1),
+        "backend": backend,
+        "estimate": {"beta": [0.1, 9]},
+        "data": pd.DataFrame(ROWS),
+        "series": {
+            "ill": {"prevalence": "I + 0.5", "noise": "poisson"},
+            "cases": {"incidence": "infection", "noise": "poisson", "interval": "since-previous"},
+        },
+    }
+    points = design.beta * (1 + 1e-13 * np.arange(count)[:, None])  # each gives new draws
+    return np.exp(cm.log_likelihood(fit | more)(points)) / Twin(expected).likelihood(*ROWS.values())
+
+
+@pytest.mark.parametrize("backend", ["ssa", "tau-leap", "chain-binomial"])
+@pytest.mark.parametrize("seed", seeds(1, 30))
+def test_a_filter_gives_the_likelihood_of_the_markov_chain(seed, backend):
+    design = Design.draw(seed).whole()
+    more = {"particles": 150, "options": {"dt": FINE}} if backend == "chain-binomial" else {}
+    assert mean_agrees(likelihood_ratios(design, design, backend, 40, **more), 1), design
+
+
+@pytest.mark.parametrize("seed", seeds(1, 30))
+def test_master_gives_the_likelihood_of_the_markov_chain(seed):
+    design = replace(Design.draw(seed).whole(), trigger=None)
+    assert likelihood_ratios(design, design, "master", 1) == pytest.approx(1, rel=1e-5), design
+
+
 def test_the_checks_can_fail():
     design = Design.draw(0).whole()
     assert not follows_the_chain(design, replace(design, beta=3), "plain", "ssa")
+    assert not mean_agrees(likelihood_ratios(design, replace(design, beta=3.5), "ssa", 40), 1)
     for backend in ("ode", "sde"):
         assert not follows_the_ode(design, replace(design, beta=2.6), "plain", backend)
