@@ -2,6 +2,9 @@
 
 import json
 import shutil
+import signal
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -173,6 +176,38 @@ def test_a_hidden_chain_has_the_posterior_and_forecast_of_quadrature(table, back
 
     assert quantiles_agree(fit.forecast, law(6), 1000)
     assert not quantiles_agree(fit.forecast, law(8), 1000)
+
+
+KILLED = """
+import json, os, signal, sys
+import compartmental as cm
+from compartmental.fitting.sample import chains
+
+def metropolis_steps(surface, real=chains.metropolis_steps, **arguments):
+    if arguments["seed"] == [0, 2, 51]:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return real(surface, **arguments)
+
+chains.metropolis_steps = metropolis_steps
+cm.fit(json.loads(sys.argv[1]), sys.argv[2], workers=1)
+"""
+
+
+@pytest.mark.long
+def test_a_filters_fit_that_is_killed_resumes_with_the_same_numbers(table, tmp_path, monkeypatch):
+    source, out = deaths(table, "ssa", ess=50, starts=2), tmp_path / "out"
+    killed = subprocess.run([sys.executable, "-c", KILLED, json.dumps(source), out])
+    assert killed.returncode == -signal.SIGKILL
+    unbroken, real, seeds = cm.fit(source, workers=1), chains.metropolis_steps, []
+
+    def metropolis_steps(surface, **arguments):
+        seeds.append(arguments["seed"])
+        return real(surface, **arguments)
+
+    monkeypatch.setattr(chains, "metropolis_steps", metropolis_steps)
+    resumed = cm.fit(source, out, workers=1)
+    assert seeds[0] == [0, 2, 51]
+    assert resumed.draws.equals(unbroken.draws) and resumed.forecast.equals(unbroken.forecast)
 
 
 @pytest.mark.long
