@@ -42,11 +42,13 @@ interventions: {first: {to: 1, scale: {k: 0.5}}, second: {from: 0.5, to: 1.5, sc
 
 
 def triggered_events(trial: Trial) -> None:
-    """A trigger fires between output times, even if it holds only for an instant."""
+    """A trigger acts between output times, even if it holds only for an instant."""
     trial.needs_output_over_time("triggered-events")
     for test in ("X <= 160", "X == 160", "loss >= 40"):
         events = f"events: {{halt: {{when: {test}, set: {{k: 0}}}}}}"
         trial.expect_mean(trial.run(DECAY + events), "X", 160)
+    measure = "interventions: {halt: {when: X <= 160, scale: {k: 0}}}"
+    trial.expect_mean(trial.run(DECAY + measure), "X", 160)
     if trial.backend.exact and trial.backend.gives == "paths":
         # This test turns between two reactions. By Wald's identity, its mean time T is 1 + T / 50.
         model = """

@@ -31,13 +31,8 @@ class ForwardLikelihood(HiddenLikelihood):
                 count = counts[:, counter[row.number]] if row.series.signal.is_incidence else None
                 expected, more = law = row.series.law(row.index, count, lookup)
                 if draws:
-                    draw_row(
-                        found,
-                        row,
-                        law,
-                        random.choice(len(mass), draws, p=mass / mass.sum()),
-                        random,
-                    )
+                    picked = random.choice(len(mass), draws, p=mass / mass.sum())
+                    draw_row(found, row, law, picked, random)
                 if not np.isnan(row.observed):
                     logs += row.series.noise.log_density(row.observed, expected, **more)
             return logs

@@ -51,10 +51,8 @@ class Particles:
         self.runs = stepper.start(np.broadcast_to(frames, (count, frames.shape[1])), seed)
         self.tally, self._index = np.zeros((count, sums)), np.zeros(count, np.int64)
         self._lists, self._n_lost = np.zeros((2, count + 1), np.int64), 0
-        self._threads, self._pool = (
-            threads,
-            ThreadPoolExecutor(max(threads - 1, 1), initializer=_leave_main_core),
-        )
+        self._threads = threads
+        self._pool = ThreadPoolExecutor(max(threads - 1, 1), initializer=_leave_main_core)
         self._block = max(256, _BYTES_AT_ONCE // self.runs.rows[0].nbytes // 64 * 64)
         self._seconds = 0.0
 

@@ -144,10 +144,8 @@ class _Walk:
     def step(self, ancestors: Array, runs: Runs) -> None:
         self.points, self.settings = self.points[ancestors], self.settings[ancestors]
         moved = self._moved(np.where(self.is_initial, 0, self.times**-0.5))
-        frames, settings = (
-            self._frames_or_stay(moved, np.arange(len(moved))),
-            self.network.setting_slots,
-        )
+        frames = self._frames_or_stay(moved, np.arange(len(moved)))
+        settings = self.network.setting_slots
         runs.frames[:, 1 : settings.start] = frames[:, 1 : settings.start]
         # What an event has set keeps its value.
         untouched = runs.frames[:, settings] == self.settings

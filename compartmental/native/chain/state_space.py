@@ -11,7 +11,7 @@ import numpy as np
 from compartmental.compiler.conditions import bound_rows, counts_by_state
 from compartmental.compiler.network import Network, structure_of
 from compartmental.compiler.passes.lowering import LAST_SCHEDULED, PER_EVENT, SPENT
-from compartmental.compiler.timetable import ONCE
+from compartmental.compiler.timetable import DUE_AT, DUE_EVENT, ONCE
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.memory import require_memory
@@ -82,7 +82,7 @@ class StateSpace:
         if t is not None:
             frame[0], frame[network.setting_slots] = t, settings
             frame[system.memory + LAST_SCHEDULED] = t
-            past = system.schedule[frame[system.schedule[:, 0]] <= t, 1]
+            past = system.schedule[frame[system.schedule[:, DUE_AT]] <= t, DUE_EVENT]
             frame[system.memory + PER_EVENT + 3 * past + SPENT] = system.events[past, ONCE]
 
     def state_of(self, counts: Mapping[str, Any]) -> Array:

@@ -23,11 +23,8 @@ def stepper(network: Network, options: SdeOptions) -> Stepper:
     from compartmental.native import Stepper
     from compartmental_plugins.sde.langevin import step, workspace
 
-    work, events, steps = (
-        partial(workspace, network, options.dt),
-        options.max_events,
-        options.max_steps,
-    )
+    work = partial(workspace, network, options.dt)
+    events, steps = options.max_events, options.max_steps
     return Stepper(network, options, step, work, whole=False, max_events=events, max_steps=steps)
 
 

@@ -23,11 +23,8 @@ def stepper(network: Network, options: TauLeapOptions) -> Stepper:
     from compartmental_plugins.tau_leap.leaps import step
     from compartmental_plugins.tau_leap.workspace import workspaces
 
-    work, events, steps = (
-        workspaces(network, options.tolerance),
-        options.max_events,
-        options.max_steps,
-    )
+    work = workspaces(network, options.tolerance)
+    events, steps = options.max_events, options.max_steps
     return Stepper(network, options, step, work, max_events=events, max_steps=steps)
 
 
