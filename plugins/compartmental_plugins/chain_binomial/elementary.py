@@ -1,6 +1,6 @@
 """Logarithms and exponentials with no branch or library call, so that loops over them vectorise.
 
-Each is good to a few units in the last place.
+But for the rough one, each is good to a few units in the last place.
 """
 
 from __future__ import annotations

@@ -95,9 +95,7 @@ def make_plan(network: Network, system: System, options: ChainBinomialOptions) -
     rows = np.cumsum([network.n_states, network.n_channels, n_rates, len(inputs), most_exits])
     lanes = min(max(_MOST_CELLS // (rows[-1] + system.size) & -VECTOR_WIDTH, VECTOR_WIDTH), LANES)
     has_time = "time" in network.features or bool(len(system.timed))
-    moves_alone = system.drifts or any(
-        slot in system.timed for slot in system.crossings[:, CROSSING_SLOT]
-    )
+    moves_alone = system.drifts or np.isin(system.crossings[:, CROSSING_SLOT], system.timed).any()
     counts, rates, first_input, sums, size = (MODEL + (lanes + VECTOR_WIDTH) * rows).tolist()
     stride, frame = lanes + VECTOR_WIDTH, run_rows.HEADER + network.n_channels
     changing = [
@@ -135,9 +133,9 @@ def make_plan(network: Network, system: System, options: ChainBinomialOptions) -
         sums=sums,
         size=size,
         cells=cells,
-        n_columns=int(columns.max()) + 1,
         columns=columns,
         n_changing=len(changing),
+        n_columns=int(columns.max()) + 1,
     )
 
 

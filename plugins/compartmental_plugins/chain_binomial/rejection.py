@@ -123,7 +123,9 @@ def binomial_series(n: float, p: float, k: float) -> tuple[float, float]:
     """log(P(k) / P(mode)), and a bound on its error.
 
     It is a sum of log(p (n + 1 - j) / ((1 - p) j)) over the j from the mode to k. The sums of
-    log(j) and of log(n + 1 - j) are each expanded about their middle term.
+    log(j) and of log(n + 1 - j) are each expanded about their middle term. With s for half the
+    distance over that term, each lacks distance * (s^2 / 6 + s^4 / 20 + ...). The error allows for
+    the rest of that series, and for taking a sum as an integral.
     """
     mode = np.floor((n + 1) * p)
     distance, middle = k - mode, 0.5 * (k + mode + 1)

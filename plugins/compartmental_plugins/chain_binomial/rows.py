@@ -67,7 +67,7 @@ def begin(system: System, plan: Plan, lanes: Floats, rows: FloatRows, first_outp
             column += 8
     _load(plan, lanes, 0, pointer_to(rows), len(rows), width)
     dt, output, has_stops = plan.dt, first_output - plan.early, plan.has_stops
-    for lane in range(LANES if plan.reads_start else 0):
+    for lane in range(LANES if plan.reads_start else 0):  # a run may resume inside a whole step
         now = lanes[TIME + lane]
         is_inside_step = abs(now / dt - np.rint(now / dt)) > SAME_TIME
         lanes[TIME + lane] = select(is_inside_step, step_time(np.floor(now / dt), dt), now + 0.0)
@@ -200,7 +200,10 @@ def record(
     mask: int,
     first: int,
 ) -> int:
-    """Write the outputs that are due in some lanes. Returns a mask of the runs that are over."""
+    """Write the outputs that are due in some lanes. Returns a mask of the runs that are over.
+
+    With a `first` of -1 nothing is written, and the one output time is the end of each run.
+    """
     times, n_times, over = pointer_to(results.times), len(results.times), 0 if first >= 0 else mask
     for lane in range(len(rows) if first >= 0 else 0):
         if not mask >> lane & 1:

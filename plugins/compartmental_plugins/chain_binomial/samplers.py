@@ -142,5 +142,6 @@ def _invert(lanes: Floats, width: int) -> None:
 
 @kernel(inline=True)
 def _six(table: Floats, k: int) -> tuple[float, ...]:
+    """Read ahead of a loop over the lanes, which then holds them in registers."""
     at = pointer_to(table)
     return at[k], at[k + 1], at[k + 2], at[k + 3], at[k + 4], at[k + 5]
