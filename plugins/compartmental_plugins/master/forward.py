@@ -19,13 +19,10 @@ from compartmental.native import StateTable
 from compartmental.plugin import Network
 from compartmental_plugins.master.evolution import LOWEST_FLOOR, Evolution
 from compartmental_plugins.master.options import MasterOptions
+from compartmental_plugins.master.transitions import FIRST_GUESS, MARGIN
 from compartmental_plugins.master.uniformisation import Law
 
 Weigh = Callable[[int, NDArray, NDArray, NDArray, NDArray], NDArray]
-
-_FIRST_GUESS = 1e-5
-_MARGIN = 1e-6
-"""Between the floor and the loss that is allowed, as many small losses add up."""
 
 
 @dataclass(frozen=True)
@@ -79,10 +76,10 @@ class Forward:
             raise CompartmentalError(
                 "an initial count is not a whole number", "Use `round(...)` in its formula."
             )
-        depths = math.log(_FIRST_GUESS) - np.arange(len(self.times), 0, -1.0)
-        smallest = np.full(len(self.times), _FIRST_GUESS)
+        depths = math.log(FIRST_GUESS) - np.arange(len(self.times), 0, -1.0)
+        smallest = np.full(len(self.times), FIRST_GUESS)
         while True:
-            floors = np.maximum(np.exp(depths) * self.tolerance * _MARGIN, LOWEST_FLOOR)
+            floors = np.maximum(np.exp(depths) * self.tolerance * MARGIN, LOWEST_FLOOR)
             logs, odds, dropped = self._pass(frame, weigh, floors, smallest)
             later = np.cumsum(odds[::-1])[::-1]
             unsure = dropped > np.exp(later) * self.tolerance / len(logs)
@@ -95,12 +92,15 @@ class Forward:
             needed = np.where(np.isfinite(later), later, 3 * depths)
             depths = np.minimum(depths, needed) - math.log(1000) * unsure
 
-    def _pass(self, frame: NDArray, weigh: Weigh, floors: NDArray, smallest: NDArray) -> NDArray:
-        """For each observation: its log-probability, that less its largest log-weight, and the
-        probability dropped on the way to it."""
+    def _pass(
+        self, frame: NDArray, weigh: Weigh, floors: NDArray, smallest: NDArray
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """For each observation: its log-probability; the same relative to its largest weight; and
+        the probability dropped on the way to it."""
         evolution, space = self.evolution, self.evolution.space
-        uniformiser, found = evolution.uniformiser, np.zeros((3, len(self.times)))
-        space.frame[:], now, found[0] = frame, float(frame[0]), -math.inf
+        uniformiser, logs = evolution.uniformiser, np.full(len(self.times), -math.inf)
+        odds, dropped = np.zeros((2, len(self.times)))
+        space.frame[:], now = frame, float(frame[0])
         uniformiser.budget.restart()
         uniformiser.floor = float(floors[0])
         no_limits = np.zeros((0, space.bounds.shape[1]))
@@ -117,7 +117,7 @@ class Forward:
             else:
                 rows, mass = rows[mass > 0], mass[mass > 0]
                 states, counts = rows[:, : self.n_states], rows[:, self.n_states :]
-            found[1:, k], space.frame[0] = (-math.inf, law.dropped), time
+            odds[k], dropped[k], space.frame[0] = -math.inf, law.dropped, time
             if not mass.any():
                 break
             weights = weigh(k, states, counts, mass, space.frame.copy())
@@ -128,17 +128,18 @@ class Forward:
             with np.errstate(divide="ignore"):
                 terms = np.log(mass) + weights
             mass = np.exp(terms - (top := terms.max()))
-            found[0, k] = top + math.log(total := mass.sum())
-            found[1, k] = found[0, k] - weights.max()
+            logs[k] = top + math.log(total := mass.sum())
+            odds[k] = logs[k] - weights.max()
             rows, mass = rows * self.carried[k], mass / total
-        return found
+        return logs, odds, dropped
 
     def _enter(self, k: int, rows: NDArray, mass: NDArray) -> NDArray:
         """Put the table of interval `k` in place, and give the law over its states."""
         space, few, kept = self.evolution.space, self.evolution.few, self._kept.pop(k, None)
         if kept and np.array_equal(kept.starts, rows):
             space.restore(kept.table)
-            # Only a table that would be found again will do, or the last bits would depend on it.
+            # Reuse it only if a new search would find the same states in the same order. Otherwise
+            # rounding, and so the likelihood's last bits, would depend on earlier calls.
             if space.explore(few) and (space.table.rates > 0).tobytes() == kept.active:
                 self._kept[k], numbers = kept, kept.numbers
         if k not in self._kept:

@@ -15,8 +15,9 @@ from compartmental.plugin import Network
 from compartmental_plugins.master.evolution import LOWEST_FLOOR, Evolution
 from compartmental_plugins.master.options import MasterOptions
 
-_FIRST_GUESS = 1e-5
-_MARGIN = 1e-6
+FIRST_GUESS = 1e-5
+"""How small a probability is taken to be, until a first pass shows that it is smaller."""
+MARGIN = 1e-6
 """Between the floor and the loss that is allowed, as many small losses add up."""
 
 
@@ -49,9 +50,9 @@ def probabilities(
     """What is dropped bounds the error, so the floor is lowered until that is small beside the
     answer. Probability that can no longer reach `end` is not followed, and is no error."""
     tolerance, space = max(evolution.options.tolerance, 1e-16), evolution.space
-    limits, smallest, depth = _between(space, end), _FIRST_GUESS, _FIRST_GUESS
+    limits, smallest, depth = _between(space, end), FIRST_GUESS, FIRST_GUESS
     while True:
-        floor = max(depth * tolerance * _MARGIN, LOWEST_FLOOR)
+        floor = max(depth * tolerance * MARGIN, LOWEST_FLOOR)
         found, dropped = np.zeros((2, len(times)))
         laws = evolution.laws(start, t, times, floor, smallest=smallest, limits=limits, fresh=fresh)
         for k, law in enumerate(laws):
