@@ -65,10 +65,19 @@ def new_tests(network: Network, system: System) -> Tests | None:
     held = _reading_smooth_values(network, system)
     count = len(held)
     slots, room = network.computed_slots, min(count, _MOST_THRESHOLDS)
-    arrays = [held, *np.zeros((9, count)), np.zeros(count, np.int64), np.zeros((len(NODES), count))]
-    arrays += [np.zeros(room, np.int64), np.zeros((room, network.n_states + network.n_channels))]
-    arrays += [np.zeros((room, room)), slots[~np.isin(slots, held[:, SLOT])]]
-    return Tests(*[*arrays, np.zeros(system.size)])
+    floats = ["held", "other", "margin", "slack", "turned_at", "repeats"]
+    floats += ["held_slope", "other_slope", "held_margin"]
+    return Tests(
+        slots=held,
+        **{name: np.zeros(count) for name in floats},
+        threshold=np.zeros(count, np.int64),
+        samples=np.zeros((len(NODES), count)),
+        thresholds=np.zeros(room, np.int64),
+        effects=np.zeros((room, network.n_states + network.n_channels)),
+        equations=np.zeros((room, room)),
+        followers=slots[~np.isin(slots, held[:, SLOT])],
+        change=np.zeros(system.size),
+    )
 
 
 def _reading_smooth_values(network: Network, system: System) -> Array:

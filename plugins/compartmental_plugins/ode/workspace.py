@@ -87,8 +87,18 @@ class Workspace(Record):
 def new_workspace(network: Network) -> Workspace:
     size, frame = network.n_states + network.n_channels, network.frame()
     width, changes = -(-size // BLOCK) * BLOCK, network.stoichiometry.tocsr()
-    arrays = [np.zeros((rows, width)) for rows in (TRIAL + 1, OTHER_SIDE + 1, DEGREE, 2)]
-    arrays += [*np.zeros((5, width)), frame, np.zeros(3 * len(frame))]
-    arrays += [changes.indptr.astype(np.int64), changes.indices.astype(np.int64)]
-    arrays += [changes.data.astype(float), np.flatnonzero(network.infected), np.zeros(DEGREE + 1)]
-    return Workspace(size, *arrays)
+    return Workspace(
+        size=size,
+        y=np.zeros((TRIAL + 1, width)),
+        k=np.zeros((OTHER_SIDE + 1, width)),
+        dense=np.zeros((DEGREE, width)),
+        errors=np.zeros((2, width)),
+        **{name: np.zeros(width) for name in ("floor", "noise", "largest", "signed", "scale")},
+        frame=frame,
+        bounds=np.zeros(3 * len(frame)),
+        starts=changes.indptr.astype(np.int64),
+        channels=changes.indices.astype(np.int64),
+        changes=changes.data.astype(float),
+        infected=np.flatnonzero(network.infected),
+        curve=np.zeros(DEGREE + 1),
+    )
