@@ -25,7 +25,7 @@ FINAL = "_final"
 """The suffix of a value at the horizon, in a summary."""
 _NUMBERS_AT_ONCE = 2_000_000
 _HUGE_FROM = 2**25
-"""Bytes. For less, the C library reuses memory that it already has, which is quicker still."""
+"""The bytes from which an array gets huge pages. Smaller ones reuse the C library's memory."""
 
 
 @dataclass
@@ -106,8 +106,8 @@ def allocate_paths(
 
 
 def _zeros(shape: tuple[int, ...], kind: Any) -> Array:
-    """In huge pages where Linux offers them. `np.zeros` does not ask, and faulting in small pages
-    can take as long as a simulation."""
+    """Zeros in huge pages, where Linux offers them. `np.zeros` does not ask for those, and the
+    first writes to small pages can take as long as the simulation."""
     if (size := 8 * math.prod(shape)) < _HUGE_FROM or not hasattr(mmap, "MADV_HUGEPAGE"):
         return np.zeros(shape, kind)
     memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)

@@ -1,5 +1,5 @@
 """Studies: one file of scenarios, sweeps, samples and searches, run to tables and a report.
 
-`reading` checks the file, `planning` cuts it into tasks, `local` or `cluster` performs them,
-`folder` keeps what is done, `assembly` makes the results, and `tables` and `report` show them.
+`run` is the driver. `read` checks the file, `execute` cuts it into tasks and computes each one,
+`results` puts them together, and `report` shows them.
 """

@@ -127,7 +127,7 @@ class Sample:
 
     @property
     def independent(self) -> int:
-        """How many of the first draws repeat nothing of each other."""
+        """How many of the first draws are independent: all of them, or Saltelli's A and B."""
         return min(2 * self.base, self.draws)
 
 
@@ -222,7 +222,7 @@ class Study:
         return bool(self.sample) or any(method.backend.stochastic for method in self.methods)
 
     def own(self, name: str) -> str:
-        """The name of one of our columns or dimensions, which gives way to the user's names."""
+        """The name of one of our columns or dimensions, with `_` added if the user has taken it."""
         return free_name(name, self._taken)
 
     @cached_property

@@ -14,7 +14,7 @@ _EXPLAINED = 1e-9
 
 
 def spread(values: Array) -> dict[str, Array]:
-    """One run with no value leaves the whole without: leaving it out would bias the rest."""
+    """The mean and `SPREADS`. One NaN makes them NaN, since leaving it out would bias them."""
     count = values.shape[-1]
     with np.errstate(invalid="ignore"):
         found = {MEAN: values.mean(axis=-1)}

@@ -150,7 +150,7 @@ class Solver:
 
 
 def can_batch(backend: Backend, model: Model, keys: Mapping[str, Any]) -> bool:
-    """A backend that refuses fractions must see each case's counts, which a batch would hide."""
+    """Whether cases can go in one call. A backend of whole counts must check each case alone."""
     return (
         backend.batch is not None
         and not backend.stochastic

@@ -137,7 +137,7 @@ class Plan:
             scope = self.study.scopes[of.name]
             columns = {name: text(formula) for name, formula in scope.columns.items()}
             said = [FORMAT, software(by.backend), by.origin]
-            said += [of.model.to_yaml(), columns, scope.sources, _said(scope)]
+            said += [of.model.to_yaml(), columns, scope.sources, _series_for_key(scope)]
             said += [ends.tolist() for period in self.study.periods.values() for ends in period]
             self._identities[method, scenario] = hashlib.sha256(repr(said).encode()).digest()
         return self._identities[method, scenario]
@@ -201,8 +201,8 @@ class Plan:
         return most
 
 
-def _said(scope: Scope) -> list[Any]:
-    """All that the series say. The name of a path outcome is its text, and is in the columns."""
+def _series_for_key(scope: Scope) -> list[Any]:
+    """What defines the series. Path outcomes need no entry: their names spell them out."""
     return [
         [name, [loop.dimension for loop in each.loops], each.is_incidence, each.noise]
         + [*each.noise_parameters, *map(text, [each.formula, *each.formulas])]

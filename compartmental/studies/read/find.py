@@ -106,7 +106,7 @@ def _tolerance(node: Node) -> float:
 
 
 def _some(node: Node | None, what: str, choices: list[str]) -> list[str]:
-    """Nothing can be checked against choices that earlier faults have removed."""
+    """The choices that `node` lists. If earlier faults left no backend, it is not checked."""
     if node is None or (not choices and what == "`backend`"):
         return []
     return [item.as_choice(what, choices) for item in node.as_list()]

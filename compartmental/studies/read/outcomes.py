@@ -137,8 +137,8 @@ def results_used(formula: Expr, scope: Scope) -> set[str]:
 def can_give(gives: Gives, laws: Sequence[str], formula: Expr, scope: Scope) -> bool:
     """Whether a kind of backend knows an outcome's mean.
 
-    The exact backends have no runs. They give the means of some results, which settle a weighted
-    sum of those but nothing else, and perhaps the whole `laws` of some.
+    The exact backends have no runs. They know any function of one result in `laws`. Of other
+    results they know only the means, and so only weighted sums.
     """
     used = results_used(formula, scope)
     if gives == "paths" or any(used <= {law} for law in laws):

@@ -31,7 +31,7 @@ _FEW_PATHS = 12
 
 def paths(results: Results) -> Iterator[Picture]:
     study, methods = results.study, sorted({method for method, _ in results.curves})
-    if not methods or study.series:  # the fan charts say more
+    if not methods or study.series:  # with series, the fan charts are shown instead
         return
     first = next(iter(results.curves.values()))
     compartments = list(first.compartments)
@@ -86,7 +86,7 @@ def _scenarios(ax: Axes, results: Results, method: int, name: str | None) -> Non
     ):
         if not (own := results.curves.get((method, number))) or (paths := own.of(name)) is None:
             continue
-        if results.study.sweep:  # swept values are choices, so their mean is nobody's path
+        if results.study.sweep:  # a mean over swept values would mean nothing, so draw each
             many = len(paths) > _FEW_PATHS
             lines = ax.plot(own.times, paths.T, color=colour, lw=0.7 if many else 1.5)
             lines[0].set_label(label(scenario.name))
@@ -185,7 +185,7 @@ def laws(results: Results) -> Iterator[Picture]:
 
 
 def _samples(results: Results, name: str) -> dict[Which, tuple[Array, Array]]:
-    """Values with their probabilities. Those with no value keep their share, unseen."""
+    """Values with their probabilities, which add up to less than 1 if some values are NaN."""
     found = {}
     for method, scenario in np.ndindex(results.study.shape[:2]):
         which = method, scenario

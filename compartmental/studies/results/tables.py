@@ -52,7 +52,7 @@ def summary(results: Results) -> pd.DataFrame:
 
 
 def found(results: Results) -> pd.DataFrame:
-    """`name` and `value` are fixed, so here a setting of either name gives way."""
+    """The columns `name` and `value` are never renamed; a setting of either name gains `_`."""
     own, tables = results.study.own, []
     for name, each in results.found.items():
         settings = points(results, each.grid)

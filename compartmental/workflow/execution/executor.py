@@ -69,7 +69,7 @@ def check_executor(scheduler: Any, workers: Any) -> None:
 def _counter(label: str, total: int) -> Iterator[list[int]]:
     """A bar of the tasks done, kept up by a thread of its own while this one is in a backend."""
     done: list[int] = []
-    if total <= _FEW_TASKS:  # the backends' own bars say more
+    if total <= _FEW_TASKS:  # the backends' own progress bars are shown instead
         yield done
         return
     over = threading.Event()

@@ -39,7 +39,7 @@ class Series:
 
     @property
     def formulas(self) -> list[Expr]:
-        """Those for `watching`."""
+        """Those that may read a parameter that changes, which `watching` must then record."""
         return [self.reporting, *self.noise_parameters.values()] + [self.formula] * (
             not self.is_incidence
         )
@@ -77,10 +77,10 @@ class Series:
             return ends
         if self.stay is None:
             return merged(ends, self.delay.needs(merged(ends, starts), dt))
-        outer, inner = self._in_turn(self.stay)
+        outer, inner = self._fixed_first(self.stay)
         return merged(ends, self.delay.needs(ends, dt), inner.needs(outer.needs(ends), dt))
 
-    def _in_turn(self, stay: Delay) -> tuple[Delay, Delay]:
+    def _fixed_first(self, stay: Delay) -> tuple[Delay, Delay]:
         """The delay and the stay, a fixed one first: it only shifts the times of the other."""
         return (self.delay, stay) if self.delay.is_fixed else (stay, self.delay)
 
@@ -89,7 +89,7 @@ class Series:
         reported = self.delay.reported(counts, grid, ends)
         if self.stay is None:
             return np.asarray(reported - self.delay.reported(counts, grid, starts))
-        outer, inner = self._in_turn(self.stay)
+        outer, inner = self._fixed_first(self.stay)
         times = merged(outer.needs(ends))
         left = outer.reported(inner.reported(counts, grid, times), times, ends)
         return np.asarray(reported - left)

@@ -81,14 +81,14 @@ def needed_slots(steps: Iterable[tuple[int, Formula]], wanted: set[int]) -> set[
 def compile_loop(body: tuple[str, ...], moves: int, *kernels: Any) -> int:
     """The address of a loop whose lines may use `source0`, `target0` and so on for each move."""
     lines = [
-        "def flows(values, scratch, job, count):",
+        "def inner_loop(values, scratch, job, count):",
         *(f"source{j} = job[{Job.SOURCES + j}]" for j in range(moves)),
         *(f"target{j} = job[{Job.TARGET}] + {j} * job[{Job.STRIDE}]" for j in range(moves)),
         *body,
     ]
     used = (pointers.accumulate, pointers.multiply_add, pointers.read, pointers.write, *kernels)
     module = native.generate("\n    ".join(lines) + "\n", **{f.__name__: f for f in used})
-    return native.address_of(module.flows)
+    return native.address_of(module.inner_loop)
 
 
 @lru_cache(maxsize=256)

@@ -110,7 +110,7 @@ def _trim(plan: Plan, store: Store, row: int, number: int) -> int:
     """
     rows, end = store.rows, Row.LOW
     while end <= Row.HIGH and rows[row, Row.LOW] < rows[row, Row.HIGH]:
-        t = rows[row, end] - end
+        t = rows[row, end] - (end == Row.HIGH)  # `HIGH` is one past the last
         mass = mass_at(plan, store, number, t)
         trapped = value_at(plan, store, row, Row.TRAPPED, t) > 0
         finished = trapped

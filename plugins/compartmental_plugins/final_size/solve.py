@@ -52,7 +52,8 @@ def _within_limits(structure: Structure, options: FinalSizeOptions) -> xr.Datase
     asked, listed = list[Question](), None
     # A chain with no moves has its answer at once, and gets no question.
     if options.duration and for_duration.moves:
-        # Its loop is compiled even if unused, so that a larger population compiles nothing.
+        # This compiles its loop even if the chain is listed, so that a later run with a larger
+        # population finds the loop in the cache.
         question = questions.about_duration(for_duration, for_size)
         if (listed := _listed(for_duration)) is None:
             asked.append(question)

@@ -27,7 +27,7 @@ _ZEROS = np.zeros(STRETCH)
 
 
 def first_store(plan: Plan, start: Counts, inner_loop: InnerLoop, threads: int) -> Store:
-    """The initial state arrives at level 0 by the last move, from a state made up for that."""
+    """A store with one made-up state, whose last move leads to the initial state with chance 1."""
     moves, slots = len(plan.delays), int(plan.delays.max()) + 1
     rows = np.empty((slots * _FIRST_ROWS, len(start)), np.int64)
     flows, extent = np.empty((slots * moves, _FIRST_STATES)), np.zeros((slots, 2), np.int64)

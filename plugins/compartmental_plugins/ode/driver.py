@@ -153,7 +153,7 @@ def _fire(system: System, work: Workspace, ode: Scalars) -> int:
 
 @kernel(inline=True)
 def _fire_and_hold(system: System, work: Workspace, ode: Scalars, tests: Tests) -> int:
-    """Let events see the tests as they are held, until neither changes; 0 or else a failure."""
+    """Hold the tests and fire the events in turn, until none fires. Returns 0, or a failure."""
     switching.limit_slack(work, ode, tests)
     may_slide = ode.crossed != 0
     passing = may_slide and switching.pass_equalities(work, tests)

@@ -81,7 +81,7 @@ def new_tests(network: Network, system: System) -> Tests | None:
 
 
 def _reading_smooth_values(network: Network, system: System) -> Array:
-    """The tests that can turn by themselves. One such as `(A > 0) + (B > 0) == 2` only follows."""
+    """The tests to hold: not those, like `(A > 0) + (B > 0) == 2`, that read only other tests."""
     tests, reads = system.crossings[:, SLOT], network.reads
     sources = np.zeros((system.size, 2), bool)  # smooth values, and tests
     sources[system.first_state : system.first_state + system.n_states + system.totals[0] - 1, 0] = 1

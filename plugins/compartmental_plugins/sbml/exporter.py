@@ -42,7 +42,8 @@ _FUNCTIONS = {
     "share": ("", "lambda(part, whole, piecewise(0, part == 0, part / whole))"),
     "weigh": ("product", "lambda(rate, people, piecewise(0, people == 0, rate * people))"),
 }
-"""What keeps a rate 0 in an empty population: each function's kind for reading, and its math."""
+"""The functions that keep a rate 0 in an empty population. Each has its math, after the `kind`
+that tells the importer to read it as a product, and not as a quotient."""
 
 
 def write_sbml(model: Model) -> str:
@@ -108,6 +109,7 @@ class _Exporter:
         self.counted: dict[str, set[str]] = {name: {name} for name in flat.compartments}
         """The compartments that each name reads."""
         self.unbounded: set[str] = set()
+        """The variables that an empty population can make infinite."""
         for name in (name for name in self.values if name in flat.variables):
             self.counted[name] = self.compartments_in(flat.variables[name])
             if self.is_unbounded(flat.variables[name]):
