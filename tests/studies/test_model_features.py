@@ -89,3 +89,12 @@ def test_a_highest_count_is_that_of_the_run_that_gives_the_series(backend):
     study = OUTBREAK | {"backend": backend, "options": {"runs": 5}, "series": {"cases": LATE}}
     result = cm.study(study | {"outcomes": {"most": "max(I)"}})
     assert_allclose(result.most_runs, result.peak_runs)
+
+
+def test_backends_that_keep_their_paths_share_their_times():
+    backends = {"ode": {}, "chain-binomial": {"dt": 0.3, "runs": 400}}
+    study = {"model": HERD | {"until": 20}, "backend": backends, "options": {"record": "paths"}}
+    with pytest.warns(cm.CompartmentalWarning, match="inside a step"):
+        result = cm.study(study | {"seed": 1})
+    # A mean of 400 binomial counts of 100 has a standard error of at most 0.25.
+    assert_allclose(result.S_mean, [100 * np.exp(-0.1 * np.arange(21))] * 2, atol=1.25)

@@ -94,6 +94,9 @@ class Plan:
         options = method.options | ours | {"seed": self.seed, "runs": len(part.runs)}
         if not wants_paths:
             options = _to_horizon(options)
+        if part.kind == "mean paths" and sum(each.keeps_paths for each in study.methods) > 1:
+            # They share one axis of time, and a backend may have a default step of its own.
+            options |= {"step": None, "times": method.times(study.model).tolist()}
         # Scenarios and swept values share their streams; each draw has streams of its own.
         draws = np.asarray(part.cases) % study.draws
         if study.sample:  # Saltelli's mixed draws keep the streams of A, like its other inputs

@@ -169,6 +169,7 @@ def _add_curves(results: Results, part: Part, piece: Piece) -> None:
 
 def _add_paths(results: Results, part: Part, piece: Piece) -> None:
     results.times = piece.data.get("times", results.times)
+    results.warnings |= dict.fromkeys(piece.warnings)
     where = part.method, part.scenario, part.cases
     for name, array in piece.data.get("means", {}).items():
         if name not in results.paths:
