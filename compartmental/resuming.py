@@ -5,19 +5,20 @@ from __future__ import annotations
 import json
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from compartmental.compiler.carrying import carried_frames
 from compartmental.compiler.features import is_whole
-from compartmental.compiler.network import Network, compile_model, structure_of
+from compartmental.compiler.network import Network, compile_model, fill_counters
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.plugin.contract import Backend
 from compartmental.plugin.hidden_state import ATTRIBUTE, hidden_slots, unpack
 from compartmental.plugin.paths import FINAL, Paths, paths_dataset
-from compartmental.spec.model import loads
+from compartmental.spec.model import Model, definition_of, loads
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -42,6 +43,7 @@ def ending_of(result: Any, network: Network) -> Ending:
         _refuse("it is not a whole result of `run`", "Give the Dataset that `run` returned.")
     if attributes["model"] != network.model.to_yaml():
         network = compile_model(loads(attributes["model"]))
+    network = _without_equilibrium(network)
     time, values = json.loads(attributes["options"]).get("until") or 0.0, result
     if "time" in result.coords:
         if (last := float(result["time"].max())) != time:
@@ -64,6 +66,14 @@ def ending_of(result: Any, network: Network) -> Ending:
         elif not np.allclose(states[:, numbers].sum(axis=-1), shown, rtol=1e-9):
             _refuse(f"its '{name}' is not the sum of its stages", "Give the result as it was made.")
     return Ending(time, network, frames, values)
+
+
+def _without_equilibrium(network: Network) -> Network:
+    """A resumed run does not start at the steady state, and a changed model may have none."""
+    definition = definition_of(network.model)
+    if not definition.starts_at_equilibrium:
+        return network
+    return compile_model(Model(replace(definition, starts_at_equilibrium=False)))
 
 
 def _restore_hidden(frames: Array, network: Network, attributes: Any, values: Dataset) -> None:
@@ -93,6 +103,7 @@ def _by_run(values: Dataset, name: str, network: Network) -> Array:
 
 def resume(network: Network, backend: Backend, options: Any, ending: Ending) -> Dataset:
     """The later part of each run. Its counts and epidemic quantities are those of the whole run."""
+    network = _without_equilibrium(network)
     frames = _starts(network, backend, options, ending)
     if backend.stepper:
         # Even with the seed of the first part, the numbers must be new ones.
@@ -133,15 +144,23 @@ def _starts(network: Network, backend: Backend, options: Any, ending: Ending) ->
             "Choose one with `result.sel(run=[0])`, or resume them all on a stochastic backend.",
         )
     frames = carried_frames(ending.network, ending.frames, network)
-    states = frames[:, network.state_slots]
-    for name in set(structure_of(network).definition.compartments) & set(
-        ending.network.model.reactions
-    ):
-        if name not in network.model.compartments:  # a count that a formula reads
-            states[:, network.labels.state_numbers(name)[..., 0]] = _by_run(
-                ending.values, name, network
-            )
+    fill_counters(network, frames[:, network.state_slots], partial(_count_so_far, ending, network))
     return np.repeat(frames, wanted // runs, axis=0)
+
+
+def _count_so_far(ending: Ending, network: Network, name: str) -> Array:
+    """A reaction's count by run and stratum. It is 0 if the reaction, or a member of its group,
+    is new in `network`."""
+    coords, old = network.labels.coords(name), ending.network
+    if name not in definition_of(old.model).reactions:
+        return np.zeros((len(ending.frames), *map(len, coords.values())), int)
+    if old.labels.dims(name) != network.labels.dims(name):
+        _refuse(
+            f"the model's reaction '{name}' runs over other dimensions",
+            "Give it a new name, so that its count starts from 0.",
+        )
+    _by_run(ending.values, name, old)  # refuses a result that holds only some of its strata
+    return _by_run(ending.values[[name]].reindex(coords, fill_value=0), name, network)
 
 
 def _counted(frames: Array, network: Network, backend: Backend) -> Array:
@@ -158,16 +177,11 @@ def _counted(frames: Array, network: Network, backend: Backend) -> Array:
 
 def _add_earlier_part(result: Dataset, network: Network, paths: Paths, ending: Ending) -> None:
     before, is_ensemble = ending.values, "run" in result.dims
-
-    def earlier(name: str, like: Any) -> Any:
-        array = before[name].reset_coords(drop=True).drop_vars("run", errors="ignore")
-        array = array if is_ensemble and array.sizes["run"] > 1 else array.isel(run=0)
-        return array.astype(like.dtype) if like.dtype.kind == "f" else array
-
-    for name in set(network.model.reactions) & set(ending.network.model.reactions):
-        if name in before:
-            key = name if name in result else name + FINAL
-            result[key] = result[key] + earlier(name, result[key])
+    for name in (name for name in network.model.reactions if name in before):
+        later = result[key := name if name in result else name + FINAL]
+        counts = _count_so_far(ending, network, name)
+        earlier = type(later)(counts, dims=("run", *network.labels.dims(name)))
+        result[key] = later + (earlier if len(counts) > 1 else earlier.isel(run=0))
     if "final_size" in result and "final_size" in before:
         assert paths.frames is not None
         moved_in = network.moved_in(paths.frames[:, network.setting_slots])

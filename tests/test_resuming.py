@@ -121,6 +121,10 @@ def test_the_model_may_change():
             {"model": cm.Model.from_dict(TOWNS.to_dict() | {"stages": {"recovery": 2}})},
             "'I' is mis",
         ),
+        (
+            {"model": cm.Model.from_dict(TOWNS.to_dict() | {"start": "2020-02-01"})},
+            "count from 2020-03-01",
+        ),
         ({"resume": lambda r: r.sel(time=slice(0, 3))}, "shows the state at t = 3"),
         ({"resume": lambda r: r.assign(I=r.I * 2)}, "not the sum of its stages"),
         ({"resume": lambda r: r.assign_attrs(state="")}, "does not hold the stages"),
@@ -137,3 +141,47 @@ def test_what_cannot_go_on_is_refused(change, message):
 def test_a_backend_without_paths_refuses():
     with pytest.raises(cm.CompartmentalError, match="'master' cannot resume"):
         cm.run(decay(), "master", resume=cm.run(decay(), "ssa", until=1), until=2)
+
+
+def test_a_parameter_that_an_event_will_set_still_follows_its_inputs():
+    events = {"halve": {"at": 1, "set": {"k": "k / 2"}}, "stop": {"at": 5, "set": {"r": 0.01}}}
+    model = decay(
+        parameters={"k": 2, "g": 0.1, "r": "k * g", "other": 0},
+        variables={"r_now": "r"},
+        events=events,
+    )
+
+    def r_after(pause, **values):
+        first = cm.run(model, until=pause)
+        return cm.run(model, resume=first, until=pause + 1, set=values).r_now[-1].item()
+
+    assert r_after(2, g=0.3) == r_after(6, g=0.3) == pytest.approx(1 * 0.3)
+    assert r_after(2, other=1) == pytest.approx(1 * 0.1)
+    assert r_after(6, other=1) == 0.01
+
+
+def test_a_group_may_grow_and_a_formula_may_begin_to_read_its_count():
+    def model(members, **sections):
+        reactions = {f"loss[Z in ({members})]": "Z -> @ r * Z"}
+        return decay(compartments={"X": 20, "Y": 10, "V": 5}, reactions=reactions, **sections)
+
+    first = cm.run(model("X, Y"), until=2)
+    end = cm.run(model("V, X, Y", variables={"lost": "loss"}), resume=first, until=3).isel(time=-1)
+    lost = [-count * math.expm1(-0.2 * time) for count, time in ((5, 1), (20, 3), (10, 3))]
+    assert end.loss.values == pytest.approx(lost)
+    assert end.lost == pytest.approx(sum(lost))
+    with pytest.raises(cm.CompartmentalError, match="'loss' runs over other dimensions"):
+        cm.run(decay(compartments={"X": 20, "Y": 10, "V": 5}), resume=first, until=3)
+
+
+def test_the_equilibrium_of_a_changed_model_plays_no_part():
+    reactions = DECAY["reactions"] | {"birth": "-> X @ 2"}
+    first = cm.run(decay(reactions=reactions, initial="equilibrium"), until=1)
+    changed = decay(
+        compartments={"X": 20, "V": 0},
+        reactions=reactions | {"loss": "X -> V @ r * X"},
+        initial="equilibrium",
+    )
+    second = cm.run(changed, resume=first, until=2)  # V grows without end, by 2 a day
+    third = cm.run(changed, resume=second, until=3)
+    assert [second.V[0], third.X[-1], third.V[-1]] == pytest.approx([0, 10, 4])

@@ -8,7 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from compartmental.compiler.network import Network, compile_model, structure_of
+from compartmental.compiler.network import (
+    Network,
+    compile_model,
+    fill_counters,
+    structure_of,
+    written_frame,
+)
 from compartmental.compiler.program import Kind
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
@@ -16,7 +22,6 @@ from compartmental.expressions.tree import Ref, refs
 from compartmental.plugin.hidden_state import ATTRIBUTE, unpack
 from compartmental.results.provenance import model_of
 from compartmental.spec.definition import TIME, Definition, Event
-from compartmental.spec.expansion import parts
 from compartmental.spec.formulas import formulas_in
 from compartmental.spec.model import Model, definition_of
 from compartmental.spec.order import followers
@@ -72,14 +77,11 @@ class ResultStates:
         states = np.zeros((len(self.times), self.network.n_states))
         for name in model.compartments:
             states[:, labels.state_numbers(name)[..., 0].ravel()] = self._rows(name)
-        for name in model.reactions if self.network.counters.any() else ():
-            own, axis = parts(definition_of(model), name)
-            for member, part in enumerate(own):
-                if part in structure_of(self.network).definition.compartments:
-                    shape = [len(each) for each in labels.coords(name).values()]
-                    counts = self._rows(name).reshape(-1, *shape)
-                    counts = counts if axis is None else counts.take(member, axis + 1)
-                    states[:, labels.state_numbers(part)[..., 0]] = counts
+
+        def counts_of(name: str) -> Array:
+            return self._rows(name).reshape(-1, *map(len, labels.coords(name).values()))
+
+        fill_counters(self.network, states, counts_of)
         return states
 
     def _settings(self) -> Array:
@@ -105,7 +107,7 @@ class ResultStates:
             == [(loop.variable, 0) for loop in variable.loops]
         }
         values, unknown = values | copies, unknown - copies.keys()
-        settings = np.tile(network.frame()[network.setting_slots], (len(self.times), 1))
+        settings = np.tile(written_frame(network)[network.setting_slots], (len(self.times), 1))
         columns = _by_name(network, settings)
         tables = [each for name, each in plain.parameters.items() if name not in columns]
         read = formulas_in((plain.variables, plain.reactions, *tables))

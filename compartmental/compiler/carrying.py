@@ -23,8 +23,8 @@ Key = tuple[str, int]
 def carried_frames(old: Network, frames: Array, new: Network) -> Array:
     """Frames of `new` with the time, states, settings and memory of these frames of `old`.
 
-    Things are matched by name. A parameter keeps the value that an event gave it, unless the new
-    model starts it at another value than the old one did.
+    Things are matched by name. A parameter keeps the value that an event gave it, unless its
+    definition in the new model gives another value than that in the old one.
     """
     if new is old:
         return frames.copy()
@@ -47,8 +47,14 @@ def carried_frames(old: Network, frames: Array, new: Network) -> Array:
                 f"the result cannot be resumed: the model's '{name}' has other labels",
                 "Keep the labels and their order.",
             )
+    if old.model.start and new.model.start and old.model.start != new.model.start:
+        raise CompartmentalError(
+            f"the result cannot be resumed: its times count from {old.model.start}, and the "
+            f"model's from {new.model.start}",
+            "Keep `start` as it was.",
+        )
     _carry_memory(old, frames, new, carried)
-    _follow_settings(new, carried)
+    _update_followers(old, frames, new, carried)
     return carried
 
 
@@ -104,10 +110,28 @@ def _carry_memory(old: Network, frames: Array, new: Network, carried: Array) -> 
             carried[:, slot] = (f"#start {name}", k) in passed and (f"#end {name}", k) not in passed
 
 
-def _follow_settings(network: Network, frames: Array) -> None:
-    """Compute the parameters that no event sets, but that are defined from some that events do."""
-    lowered = structure_of(network).lowered
-    are_set = {target.name for each in lowered.events for _, target in each.writes}
-    following = {name for each in lowered.events for name in each.followers} - are_set
-    span = network.setting_slots
-    frames[:, span] = with_followers(frames[:, span], frames[0].copy(), lowered, [*following])
+def _update_followers(old: Network, frames: Array, new: Network, carried: Array) -> None:
+    """Compute the parameters that are defined from some that events set."""
+    structure, old_blocks = structure_of(new), structure_of(old).program.blocks
+    are_set = {target.name for each in structure.lowered.events for _, target in each.writes}
+    following = _followers(new)
+    for name in (name for name in structure.constants if name in following):
+        block, before = structure.program.blocks[name], old_blocks.get(name)
+        value = _as_defined(new, carried, name)
+        if name in are_set and before and (before.kind, before.shape) == (block.kind, block.shape):
+            value = np.where(value == _as_defined(old, frames, name), frames[:, before.span], value)
+        carried[:, block.span] = value
+
+
+def _followers(network: Network) -> set[str]:
+    return {name for each in structure_of(network).lowered.events for name in each.followers}
+
+
+def _as_defined(network: Network, frames: Array, name: str) -> Array:
+    """What a parameter's definition gives in these frames, whatever an event has set it to."""
+    lowered, span = structure_of(network).lowered, network.setting_slots
+    own = lowered.program.blocks[name].span
+    if name not in _followers(network):
+        return network.frame()[own]
+    settings = with_followers(frames[:, span], frames[0].copy(), lowered, [name])
+    return settings[:, own.start - span.start : own.stop - span.start]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from numbers import Real
 from typing import NamedTuple
@@ -371,6 +371,17 @@ def written_frame(network: Network) -> Array:
 
 def written_initial(network: Network) -> Array:
     return written_frame(network)[network.state_slots]
+
+
+def fill_counters(network: Network, states: Array, counts_of: Callable[[str], Array]) -> None:
+    """Set the states that count reactions. `counts_of` gives a reaction's, by row and stratum."""
+    structure = network._structure
+    for name in structure.written.reactions:
+        own, axis = parts(structure.written, name)
+        for member, part in enumerate(own):
+            if part in structure.definition.compartments:
+                counts = counts_of(name) if axis is None else counts_of(name).take(member, axis + 1)
+                states[:, network.labels.state_numbers(part)[..., 0]] = counts
 
 
 def compile_model(model: Model) -> Network:
