@@ -17,7 +17,9 @@ def inputs(definition: Definition) -> dict[str, list[str]]:
     """For each quantity, the names that it reads. `N` and a group are their compartments."""
     graph = {}
     for name, quantity in definition.quantities().items():
-        read = dict.fromkeys(ref for formula in quantity.formulas for ref in refs(formula))
+        # The first time of a step table is in none of its formulas, but must still be checked.
+        formulas = [*quantity.formulas, *(quantity.table.times[:1] if quantity.table else ())]
+        read = dict.fromkeys(ref for formula in formulas for ref in refs(formula))
         names = (n for ref in read for n in definition.members(ref) or [ref.name])
         graph[name] = [
             n

@@ -162,6 +162,14 @@ def test_a_table_of_parameters_is_the_table_of_their_values(interpolate, rows):
     assert model.with_values(one=2).compartments["X"] == 2 * values[0]
 
 
+def test_the_first_time_of_a_table_may_be_defined_from_others():
+    parameters = "{k: {times: [t0, 9], values: [1, 2]}, t0: t1 - 1, t1: t2 - 1, t2: 3}"
+    model = cm.loads(f"extends: sir\nparameters: {parameters}")
+    assert value_at(model, "k", [0, 9]).tolist() == [1, 2]
+    with pytest.raises(cm.CompartmentalError, match="9 comes after 18"):
+        compile_model(model).frames({"t2": [3, 20]})
+
+
 def test_a_table_of_parameters_by_stratum():
     model = cm.loads(
         """
@@ -378,6 +386,8 @@ MISTAKES = [
         "4:32",
         "a matrix that nothing changes",
     ),
+    (SIR + "parameters: {k: {times: [j, 9], values: [1, 2]}, j: k}", "2:", "in terms of itself"),
+    (SIR + "parameters: {k: {times: [j, 9], values: [1, 2]}, j: 0/0}", "2:53", "'j' is nan"),
     (SIR + "variables: {v: 'delay(I, 7)'}", "2:17", "compartment with `stages`"),
     (SIR + "variables: {v: poisson(I)}", "2:16", "draws no random numbers"),
     (SIR + "variables: {v: max(I)}", "2:16", "an outcome of a study"),
