@@ -9,6 +9,8 @@ DATE = re.compile(
     r"([0-9]{4})([-/.])([0-9]{1,2})\2([0-9]{1,2})"
     r"(?:[T ]([0-9]{2}):([0-9]{2})(?::([0-9]{2})(?:\.0+)?)?)?(?![\w.])"
 )
+UNKNOWN_START = date.min
+"""Stands in for a `start` that is faulty, so that the other dates raise no more errors."""
 NO_CALENDAR = (
     "Give the model the date of time 0, as in `start: 2020-02-01`, or write the days since then."
 )

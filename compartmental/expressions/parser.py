@@ -10,7 +10,7 @@ from datetime import date
 from itertools import pairwise
 
 from compartmental.errors import suggest
-from compartmental.expressions.dates import days_since, moment_text, to_moment
+from compartmental.expressions.dates import UNKNOWN_START, days_since, moment_text, to_moment
 from compartmental.expressions.functions import (
     ALIASES,
     COMPARISONS,
@@ -41,6 +41,8 @@ from compartmental.expressions.tree import (
 EXTRA = "extra "
 MOST_DEPTH = 50
 MOST_CHARACTERS = 200_000
+_MOST_YEARS = 300
+"""A date further than this from `start` is more likely arithmetic, such as 1200/12/30."""
 _RULE = "A rule reads `S -> I @ beta * S * I / N`: what changes, then `@`, then the total rate."
 _MOVE = "A move reads `S -> V`, `-> I` or `S ->`; `share` or `count` says how many."
 _OPERATOR = "Put an operator between the two, such as `*`."
@@ -257,9 +259,7 @@ class _Parser:
         if token.kind == "number":
             return Number(self.number(tokens.take()))
         if token.kind == "date" and tokens.calendar:
-            if (moment := to_moment(tokens.take().text)) is None:
-                tokens.fail(token, f"there is no date {token.text}", "Write year, month and day.")
-            return Number(days_since(tokens.calendar, moment), moment_text(moment))
+            return self.day(tokens.take(), tokens.calendar)
         if token.kind == "label":
             place = tokens.locate(tokens.take().offset)
             return Position(Subscript(f'"{token.text[1:-1]}"', place=place))
@@ -275,6 +275,17 @@ class _Parser:
         if math.isinf(value) and token.text != ".inf":
             self.tokens.fail(token, "the number is too large", "Write `.inf` for infinity.")
         return value
+
+    def day(self, token: Token, start: date) -> Number:
+        if (moment := to_moment(token.text)) is None:
+            self.tokens.fail(token, f"there is no date {token.text}", "Write year, month and day.")
+        if start != UNKNOWN_START and abs(moment.year - start.year) > _MOST_YEARS:
+            self.tokens.fail(
+                token,
+                f"'{token.text}' reads as a date, over {_MOST_YEARS} years from `start`",
+                "For arithmetic, put spaces round the signs. For such a time, write the days.",
+            )
+        return Number(days_since(start, moment), moment_text(moment))
 
     def ref(self, name: Token) -> Ref:
         tokens, subscripts = self.tokens, []

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import date
 from functools import partial
 from typing import NamedTuple
 
 from compartmental.errors import Problems, suggest
+from compartmental.expressions.dates import UNKNOWN_START
 from compartmental.expressions.parser import Side, Term, parse_filtered_key, parse_rule
 from compartmental.expressions.tree import ZERO, Expr, Loop, Ref, call
 from compartmental.files.nodes import Mapping, Node, Scalar
@@ -71,8 +71,7 @@ class _Reader:
         self.fields, self.problems = fields, problems
         start = None
         if "start" in fields:
-            # If it is faulty, an early day stands in, so that the other dates raise no more errors.
-            start = date.min
+            start = UNKNOWN_START
             with problems.gather():
                 start = read_date(fields["start"], "`start`")
         self.definition = Definition(start=start)
