@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from compartmental.spec.expansion import expanded
 from compartmental.spec.model import Model, definition_of
 from compartmental.spec.values import Values
 
@@ -19,7 +20,7 @@ def intervention_spans(model: Model, result: Dataset) -> dict[str, list[tuple[fl
     Scheduled times are exact. Those of a triggered one are output times: in an ensemble, the
     times at which it was in force in at least half of the runs.
     """
-    definition, spans = definition_of(model), {}
+    definition, spans = expanded(definition_of(model)), {}
     values = Values.constants(definition)
     for name, each in definition.interventions.items():
         if each.when is None:

@@ -173,6 +173,8 @@ class Intervention:
     stop: Expr | None = None
     lasts: Expr | None = None
     place: Place | None = None
+    filter: Expr | None = None
+    """A test of indices and constants. It is never in force in the strata that fail it."""
 
 
 @dataclass(frozen=True, eq=False)

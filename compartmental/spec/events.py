@@ -7,7 +7,7 @@ from typing import Any
 
 from compartmental.errors import suggest
 from compartmental.expressions.parser import binder, parse_filtered_key, parse_move
-from compartmental.expressions.tree import ONE, Expr, Loop, Subscript, call, free_loops, refs
+from compartmental.expressions.tree import ONE, Expr, Loop, Ref, Subscript, call, free_loops, refs
 from compartmental.files.nodes import Mapping, Node, Scalar
 from compartmental.spec.definition import Assignment, Event, Move
 from compartmental.spec.dimensions import sized
@@ -32,7 +32,7 @@ def read_event(name: str, loops: Loops, test: Expr | None, node: Node, names: Na
     """One event. `loops` and `test` are the indices and the filter of its key."""
     what, problems = f"event '{name}'", names.problems
     fields = _fields(what, node, names)
-    at, assignments, moves, settings = [], [], [], dict[str, Any]()
+    at, moves, settings = [], [], dict[str, Any]()
     for item in fields["at"].as_list() if "at" in fields else ():
         with problems.gather():
             if isinstance(item, Mapping):
@@ -56,22 +56,46 @@ def read_event(name: str, loops: Loops, test: Expr | None, node: Node, names: Na
             "Add, for example, `set: {beta: 0.1}` or `move: S -> V`.",
             node.place,
         )
-    for key_node, value in changes:
-        with problems.gather():
-            assignments.append(read_assignment(key_node, value, loops, names))
+    assignments = read_assignments(changes, loops, names)
     with problems.gather():
         moves = [_move(fields, loops, names)] if "move" in fields else []
     when = settings.pop("when", None)
-    event = Event(loops, tuple(at), when, tuple(assignments), place=node.place, **settings)
+    event = Event(loops, tuple(at), when, assignments, place=node.place, **settings)
     event = replace(event, moves=tuple(moves), filter=test)
     _check_group(what, event, node, names)
     return event
 
 
-def read_assignment(
-    key: Scalar, node: Node, outer: Loops, names: Names, scales: bool = False
-) -> Assignment:
-    """An entry of an event's `set`, or with `scales` of an intervention's `scale`."""
+def read_assignments(
+    entries: list[tuple[Scalar, Node]], outer: Loops, names: Names, scales: bool = False
+) -> tuple[Assignment, ...]:
+    """The entries of an event's `set`, or with `scales` of an intervention's `scale`.
+
+    A filter becomes an `if` in the value, so entries that differ only in their filters become one.
+    """
+    values: dict[tuple[Ref, Loops], Expr] = {}
+    for key, node in entries:
+        with names.problems.gather():
+            each, test = _assignment(key, node, outer, names, scales)
+            value, earlier = each.value, values.pop((each.target, each.loops), None)
+            if scales:
+                value = value if test is None else call("if", test, value, ONE)
+                value = value if earlier is None else call("*", earlier, value)
+            elif test is not None:
+                if any(target.name == each.target.name for target, _ in values):
+                    key.fail(
+                        f"where its filter fails, this would undo the '{each.target.name}' above",
+                        "Put this entry first, or give both the same indices.",
+                    )
+                value = call("if", test, value, earlier or each.target)
+            values[each.target, each.loops] = value
+    return tuple(Assignment(target, loops, value) for (target, loops), value in values.items())
+
+
+def _assignment(
+    key: Scalar, node: Node, outer: Loops, names: Names, scales: bool
+) -> tuple[Assignment, Expr | None]:
+    """One entry, and the filter of its key."""
     definition = names.definition
     target, test = parse_filtered_key(key.text, key.place_at, definition.start)
     target = replace(target, name=definition.spelling(target.name))
@@ -109,9 +133,8 @@ def read_assignment(
             "a shifted index cannot be set or scaled",
             "Shift the index on the right instead. To move people, use `move`.",
         )
-    if test is not None:
-        value = call("if", names.expression(test, tuple(loops)), value, ONE if scales else target)
-    return Assignment(target, tuple(loops[len(outer) :]), value)
+    test = test and names.expression(test, tuple(loops))
+    return Assignment(target, tuple(loops[len(outer) :]), value), test
 
 
 def _fields(what: str, node: Node, names: Names) -> dict[str, Node]:

@@ -8,6 +8,7 @@ from math import inf
 
 from compartmental.expressions.functions import SPECTRAL_RADIUS
 from compartmental.expressions.tree import (
+    ZERO,
     Call,
     Expr,
     Loop,
@@ -21,16 +22,17 @@ from compartmental.expressions.tree import (
     transform,
     walk,
 )
-from compartmental.spec.definition import Definition, Event, Quantity, Reaction
+from compartmental.spec.definition import Definition, Event, Intervention, Quantity, Reaction
 from compartmental.spec.formulas import Part, formulas_in, map_formulas
 from compartmental.spec.strata import at_stratum, chosen_by
 
 
 def expanded(definition: Definition) -> Definition:
-    """The same model with no index that stands for a compartment and no filter on an event.
+    """The same model with its shorthand written out.
 
     - A reaction over a group becomes one for each member: `death[S]`, `death[I]` and so on.
     - An event over a group makes the changes of all its members at once.
+    - An event or an intervention has no filter: in the strata that fail it, its time is never.
     - `spectral_radius` is only ever the whole value of a parameter.
 
     A model with none of these is returned as it is.
@@ -39,6 +41,9 @@ def expanded(definition: Definition) -> Definition:
     events = {name: _plain_event(event, definition) for name, event in definition.events.items()}
     if any(events[name] is not event for name, event in definition.events.items()):
         definition = replace(definition, events=events)
+    if any(each.filter for each in definition.interventions.values()):
+        plain = {name: _plain_intervention(each) for name, each in definition.interventions.items()}
+        definition = replace(definition, interventions=plain)
     if any(group_index(each.loops, definition) for each in definition.reactions.values()):
         definition = _with_plain_reactions(definition)
     return definition
@@ -85,6 +90,14 @@ def _plain_event(event: Event, definition: Definition) -> Event:
         loops=_without(event.loops, index),
         assignments=tuple(dict.fromkeys(each for m in members for each in m.assignments)),
         moves=tuple(each for member in members for each in member.moves),
+    )
+
+
+def _plain_intervention(each: Intervention) -> Intervention:
+    if each.filter is None:
+        return each
+    return replace(
+        each, start=call("if", each.filter, each.start or ZERO, Number(inf)), filter=None
     )
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from compartmental.expressions.tree import ONE, Expr, Number, call
+from compartmental.expressions.tree import Expr, Number
 from compartmental.files.nodes import Node
-from compartmental.spec.definition import Assignment, Intervention
-from compartmental.spec.events import read_assignment
+from compartmental.spec.definition import Intervention
+from compartmental.spec.events import read_assignments
 from compartmental.spec.names import Names
 from compartmental.spec.subscripts import Loops
 
@@ -51,10 +51,5 @@ def read_intervention(
     factors = fields["scale"].as_mapping("`scale`").pairs() if "scale" in fields else []
     if not factors:
         problems.add(f"{what} scales nothing", "Add, say, `scale: {beta: 0.4}`.", node.place)
-    scales: list[Assignment] = []
-    for key_node, factor in factors:
-        with problems.gather():
-            scales.append(read_assignment(key_node, factor, loops, names, scales=True))
-    if test is not None:
-        scales = [Assignment(s.target, s.loops, call("if", test, s.value, ONE)) for s in scales]
-    return Intervention(loops, tuple(scales), place=node.place, **timing)
+    scales = read_assignments(factors, loops, names, scales=True)
+    return Intervention(loops, scales, place=node.place, filter=test, **timing)

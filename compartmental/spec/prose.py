@@ -66,7 +66,7 @@ def events(definition: Definition) -> dict[str, str]:
 
 def interventions(definition: Definition) -> dict[str, str]:
     return {
-        key(name, each.loops, None, definition.dimensions): _intervention(each)
+        key(name, each.loops, each.filter, definition.dimensions): _intervention(each)
         for name, each in definition.interventions.items()
     }
 

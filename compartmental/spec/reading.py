@@ -98,6 +98,11 @@ class _Reader:
                 self.declare(section, ref)
                 if ref.subscripts and section in ("groups", "stage_shares", "noise"):
                     key.fail(f"an entry of `{section}` has no strata", "Write the name alone.")
+                if test is not None and section == "stages":
+                    key.fail(
+                        "an entry of `stages` has no filter",
+                        "For stages in some strata only, give those a reaction of their own.",
+                    )
                 ref = name_listed_groups(ref, self.definition, self.compartments, self.taken)
                 if not any(s.text.split()[-1] in self.broken for s in ref.subscripts):
                     loops = key_loops(ref, self.definition.dimensions)

@@ -130,3 +130,27 @@ def test_a_pause_that_the_first_arrival_triggers(backend):
     arrived = cm.run(model, backend, until=5, runs=3000, seed=2, record="summary")["X_final"]
     expected = 1 - np.exp(-5) + 2 + np.exp(-3)
     assert mean_agrees(arrived, expected) and not mean_agrees(arrived, expected + 0.25)
+
+
+FILTERED = """
+dimensions: {age: [child, adult, old]}
+parameters: {"j[age]": 1, "k[age]": 1, "m[age]": 1}
+compartments: {"X[age]": 0}
+reactions:
+  arrival[a in age]: -> X[a] @ j[a] * k[a] * m[a]
+events:
+  change: {at: 0, set: {"j[a in age if a == child]": 2, "j[a in age if a == old]": 3}}
+interventions:
+  both: {scale: {"k[a in age if a != old]": 5, "k[a in age if a != child]": 7}}
+  dated[a in age if a != child]: {from: 1, to: 3, scale: {"m[a]": 0}}
+  alert[a in age if a == child]: {when: t >= 1.5, scale: {"m[a]": 0}}
+"""
+
+
+def test_filters_combine_and_survive_yaml():
+    model = cm.loads(FILTERED)
+    for each in (model, cm.loads(model.to_yaml())):
+        end = cm.run(each, until=2).isel(time=-1)
+        assert end["X"].values == pytest.approx([2 * 5 * 1.5, 5 * 7, 3 * 7])
+        assert end["dated"].values.tolist() == [0, 1, 1]
+        assert end["alert"].values.tolist() == [1, 0, 0]

@@ -389,6 +389,16 @@ MISTAKES = [
     (SIR + "parameters: {k: {times: [j, 9], values: [1, 2]}, j: k}", "2:", "in terms of itself"),
     (SIR + "parameters: {k: {times: [j, 9], values: [1, 2]}, j: 0/0}", "2:53", "'j' is nan"),
     (DATED + "parameters: {births: 1200/12/30}", "3:22", "over 300 years from `start`"),
+    (
+        AGE + "reactions:\n  r[a in d]: X[a] -> @ X[a]\nstages:\n  r[a in d if a == 1]: 2",
+        "7:3",
+        "`stages` has no filter",
+    ),
+    (
+        AGE + "events: {e: {at: 1, set: {'X[3]': 5, 'X[a in d if a == 1]': 6}}}",
+        "4:38",
+        "would undo the 'X' above",
+    ),
     (SIR + "variables: {v: 'delay(I, 7)'}", "2:17", "compartment with `stages`"),
     (SIR + "variables: {v: poisson(I)}", "2:16", "draws no random numbers"),
     (SIR + "variables: {v: max(I)}", "2:16", "an outcome of a study"),
