@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 from compartmental.errors import suggest
@@ -63,6 +64,7 @@ def read_event(name: str, loops: Loops, test: Expr | None, node: Node, names: Na
     event = Event(loops, tuple(at), when, assignments, place=node.place, **settings)
     event = replace(event, moves=tuple(moves), filter=test)
     _check_group(what, event, node, names)
+    _check_one_value_each(what, event, names)
     return event
 
 
@@ -180,10 +182,34 @@ def _check_group(what: str, event: Event, node: Node, names: Names) -> None:
     if index is None or not stands_for_compartment(index, event):
         return
     for formula in formulas_in((event.at, event.when, event.every, event.until, event.filter)):
-        used = {ref.name for ref in refs(formula)} | {i.variable for i in free_loops(formula)}
-        if index.variable in used:
+        if _uses(formula, index, names):
             node.fail(
                 f"{what} changes all of its group at once, so whether and when it fires cannot "
                 f"depend on '{index.variable}'",
                 "Write an event for each compartment, or list only those that it is for.",
             )
+
+
+def _check_one_value_each(what: str, event: Event, names: Names) -> None:
+    """Strata that fire at once cannot each give their own value to the same target.
+
+    The members of a group fire at once, and so do all the strata of an event with a move.
+    """
+    index = group_index(event.loops, names.definition)
+    members = [index] if index and stands_for_compartment(index, event) else []
+    for loop, each in product(event.loops if event.moves else members, event.assignments):
+        if _uses(each.value, loop, names) and not _uses(each.target, loop, names):
+            names.problems.add(
+                f"{what} gives '{each.target.name}' a value for each '{loop.variable}' at once, "
+                "and only the last would hold",
+                f"Add them up, as in `sum(... for i in {loop.dimension})`. To move people, use "
+                "`move`.",
+                each.target.place,
+            )
+
+
+def _uses(formula: Expr, index: Loop, names: Names) -> bool:
+    """Whether an index is in a formula's subscripts or tests, or stands there for a compartment."""
+    is_named = any(ref.name == index.variable for ref in refs(formula))
+    in_subscripts = any(loop.variable == index.variable for loop in free_loops(formula))
+    return in_subscripts or (is_named and index.variable in names.members)

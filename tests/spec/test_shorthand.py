@@ -399,6 +399,16 @@ MISTAKES = [
         "4:38",
         "would undo the 'X' above",
     ),
+    (
+        SIR + "events:\n  e[X in (S, I)]: {at: 1, set: {R: R + X, X: 0}}",
+        "3:33",
+        "gives 'R' a value for each 'X'",
+    ),
+    (
+        AGE + "events:\n  e[a in d]: {at: 1, move: 'X[a] ->', set: {Y: 'Y + X[a]'}}",
+        "5:45",
+        "gives 'Y' a value for each 'a'",
+    ),
     (SIR + "variables: {v: 'delay(I, 7)'}", "2:17", "compartment with `stages`"),
     (SIR + "variables: {v: poisson(I)}", "2:16", "draws no random numbers"),
     (SIR + "variables: {v: max(I)}", "2:16", "an outcome of a study"),
