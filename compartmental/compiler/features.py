@@ -40,10 +40,13 @@ def features(
     for name, intensity in definition.noise.items():
         if intensity != ZERO:
             found.setdefault("noise", f"noise on a rate (reaction '{name}')")
+    # An equilibrium is rounded to whole people, unless the counts are shares of a population of 1.
+    people = (counts[n].sum() for n in definition.compartments if n not in definition.continuous)
+    is_rounded = definition.starts_at_equilibrium and sum(people) >= 2
     for name, quantity in definition.compartments.items():
         if name in definition.continuous:
             found.setdefault("continuous", f"continuous quantities (compartment '{name}')")
-        elif definition.starts_at_equilibrium:
+        elif is_rounded:
             continue
         elif len(odd := np.argwhere(~is_whole(counts[name]))):
             where = stratum_name(name, quantity.loops, odd[0][:-1], definition.dimensions)

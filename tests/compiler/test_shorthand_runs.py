@@ -166,3 +166,9 @@ def test_everything_at_once_agrees_between_backends():
     leaped = cm.run(model, "tau-leap", runs=300, seed=2, record="summary")["final_size"]
     assert mean_agrees(leaped, exact.mean(), exact.std() / np.sqrt(300))
     assert cm.run(model)["final_size"] > 0
+
+
+def test_an_equilibrium_in_shares_of_the_population_is_not_rounded_to_one_person():
+    model = cm.loads("extends: sis\ninitial: equilibrium").with_values(N=1, I0=0.01)
+    with pytest.raises(cm.CompartmentalError, match="not a whole number"):
+        cm.run(model, "ssa")
