@@ -41,8 +41,8 @@ from compartmental.expressions.tree import (
 EXTRA = "extra "
 MOST_DEPTH = 50
 MOST_CHARACTERS = 200_000
-_MOST_YEARS = 300
-"""A date further than this from `start` is more likely arithmetic, such as 1200/12/30."""
+_MOST_YEARS = 100
+"""Further than this from `start`, 1200/12/30 is more likely arithmetic than a date."""
 _RULE = "A rule reads `S -> I @ beta * S * I / N`: what changes, then `@`, then the total rate."
 _MOVE = "A move reads `S -> V`, `-> I` or `S ->`; `share` or `count` says how many."
 _OPERATOR = "Put an operator between the two, such as `*`."
@@ -279,11 +279,12 @@ class _Parser:
     def day(self, token: Token, start: date) -> Number:
         if (moment := to_moment(token.text)) is None:
             self.tokens.fail(token, f"there is no date {token.text}", "Write year, month and day.")
-        if start != UNKNOWN_START and abs(moment.year - start.year) > _MOST_YEARS:
+        is_far = start != UNKNOWN_START and abs(moment.year - start.year) > _MOST_YEARS
+        if is_far and not token.text.startswith(moment.date().isoformat()):
             self.tokens.fail(
                 token,
                 f"'{token.text}' reads as a date, over {_MOST_YEARS} years from `start`",
-                "For arithmetic, put spaces round the signs. For such a time, write the days.",
+                f"For arithmetic, put spaces round the signs. For a date, write {moment.date()}.",
             )
         return Number(days_since(start, moment), moment_text(moment))
 

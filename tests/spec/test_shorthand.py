@@ -388,7 +388,7 @@ MISTAKES = [
     ),
     (SIR + "parameters: {k: {times: [j, 9], values: [1, 2]}, j: k}", "2:", "in terms of itself"),
     (SIR + "parameters: {k: {times: [j, 9], values: [1, 2]}, j: 0/0}", "2:53", "'j' is nan"),
-    (DATED + "parameters: {births: 1200/12/30}", "3:22", "over 300 years from `start`"),
+    (DATED + "parameters: {births: 1200/12/30}", "3:22", "over 100 years from `start`"),
     (
         AGE + "reactions:\n  r[a in d]: X[a] -> @ X[a]\nstages:\n  r[a in d if a == 1]: 2",
         "7:3",
