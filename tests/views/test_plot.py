@@ -144,6 +144,7 @@ def test_a_default_step_that_aliases_a_cycle_gets_a_warning(text, until):
         ({"series": "I[0-5]"}, "Did you mean '0-4'"),
         ({"series": "cumulative(I)"}, "not a reaction"),
         ({"series": {"a": {}}}, "names of series"),
+        ({"series": 5}, "no series '5'"),
         ({"series": []}, "no path and no distribution"),
         ({"by": "aeg"}, "Did you mean 'age'"),
         ({"by": "age", "series": ["I", "twice"]}, "'twice' has no dimension"),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from compartmental.errors import CompartmentalError, suggest
@@ -69,7 +69,8 @@ def plot(
             "`plot` takes the names of series", "Write `plot(series(result, {...}))`."
         )
     model = model_of(result)
-    names = None if series is None else [series] if isinstance(series, str) else list(series)
+    is_list = isinstance(series, Iterable) and not isinstance(series, str)
+    names = None if series is None else list(series) if is_list else [series]
     laws = distributions_in(result)
     known = [*Curves(result, model).known(), *laws]
     if names is None:
