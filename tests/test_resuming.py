@@ -109,6 +109,8 @@ def test_the_model_may_change():
     with pytest.warns(cm.CompartmentalWarning, match="'cull' is due at t = 1.5, before"):
         late = after_one(events={"cull": {"at": 1.5, "set": {"X": 5}}})
     assert late == pytest.approx(left * math.exp(-0.1))
+    with pytest.warns(cm.CompartmentalWarning, match="'r' goes back to its first value"):
+        assert cm.run(decay(), resume=first, until=3).X[-1] == pytest.approx(left * math.exp(-0.2))
 
 
 @pytest.mark.parametrize(

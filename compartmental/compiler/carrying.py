@@ -53,9 +53,26 @@ def carried_frames(old: Network, frames: Array, new: Network) -> Array:
             f"model's from {new.model.start}",
             "Keep `start` as it was.",
         )
+    _warn_of_undone_events(old, frames, new)
     _carry_memory(old, frames, new, carried)
     _update_followers(old, frames, new, carried)
     return carried
+
+
+def _warn_of_undone_events(old: Network, frames: Array, new: Network) -> None:
+    """A parameter that no event of the new model sets is a constant, and loses what one did."""
+    written, start, new_start = structure_of(old).written, old.frame(), new.frame()
+    for name in sorted(written.parameters_set_by(*written.events.values())):
+        span = structure_of(old).program.blocks[name].span
+        block = structure_of(new).program.blocks.get(name)
+        if not (block and block.kind == Kind.CONSTANT and (frames[:, span] != start[span]).any()):
+            continue
+        if np.array_equal(new_start[block.span], start[span]):
+            warn(
+                f"'{name}' goes back to its first value, as the model no longer has the event "
+                "that set it",
+                "Keep that event, so that its value holds. A new event can then set it back.",
+            )
 
 
 def _numbers(network: Network) -> dict[Key, int]:
