@@ -50,7 +50,7 @@ def load_from(name: str, folder: Path, place: Place | None = None) -> Model:
         return read_model(path)
     if foreign.read is None:
         raise CompartmentalError(f"{foreign.name} files cannot be read", "Use the YAML original.")
-    # No advice: it is about slips in writing this format, which the file's author did not use.
+    # `advise` is skipped: it warns of slips in writing our YAML, and this file is not in YAML.
     document, problems = from_python(foreign.read(path), str(path), path.parent), Problems()
     return Model(read_definition(flatten(document, problems), path.stem, problems))
 

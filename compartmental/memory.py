@@ -66,7 +66,7 @@ def _cgroup_folders(controller: str) -> Iterator[Path]:
 
 
 def _numbers(file: Path) -> list[int]:
-    """None if the file is absent or says `max`."""
+    """The numbers in a file; an empty list if it is absent or says `max`."""
     with suppress(OSError, ValueError):
         return [int(word) for word in file.read_text().split()]
     return []

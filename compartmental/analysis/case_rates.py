@@ -60,7 +60,7 @@ class CaseRates:
         self.lost = sparse.csr_array((-change[:, self.channels]).maximum(0))
         self.is_infection = network.infections[self.channels] > 0
         self.size = len(self.kinds) * max(network.n_channels, len(self.kinds))
-        """How many numbers the slopes at one state are."""
+        """How many numbers it takes to hold the slopes at one state."""
         if 40 * self.size > machine_memory():
             raise CompartmentalError(
                 f"{purpose} of {len(self.kinds):,} infected strata does not fit in memory",
@@ -102,7 +102,7 @@ class CaseRates:
         return slopes
 
     def during_epidemic(self, states: Array, free: Array, times: Array, settings: Array) -> Array:
-        """The same amid an epidemic: each channel's rate, shared out among the cases behind it.
+        """As `disease_free`, during an epidemic: each rate is shared among the cases that cause it.
 
         A slope will not do here: that of S I / N by I counts the growth of N as well.
         """

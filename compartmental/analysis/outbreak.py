@@ -112,6 +112,7 @@ def _survival(rates: Array, offspring: sparse.csr_array, keeps: Array) -> Array:
     for _ in range(_MOST_ROUNDS):
         logs = offspring @ np.log1p(-survival)
         lasts = -np.expm1(logs)  # whether any line that a channel starts lasts
+        # The rate at which a case either ends or starts a line that lasts.
         decides = np.where(keeps, lasts, 1) @ rates
         slopes = sparse.diags_array(np.exp(logs)) @ offspring
         slopes = slopes @ sparse.diags_array(1 / (1 - survival))

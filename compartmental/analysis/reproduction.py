@@ -82,7 +82,7 @@ def _effective(path: ResultStates) -> DataArray:
 
 
 def _spectral_radii(cases: CaseRates, rates: Array) -> Array:
-    """That of the next-generation matrix (Diekmann, Heesterbeek and Roberts 2010), by row."""
+    """Each row's radius of the next-generation matrix (Diekmann, Heesterbeek and Roberts 2010)."""
     patterns = np.packbits((rates > 0).reshape(len(rates), -1), axis=1)
     alike: dict[bytes, list[int]] = {}
     for row, pattern in enumerate(patterns):

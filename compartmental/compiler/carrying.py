@@ -85,7 +85,7 @@ def _numbers(network: Network) -> dict[Key, int]:
 
 
 def _due(network: Network, now: float) -> tuple[set[Key], set[tuple[Key, float]]]:
-    """The events that are due at this instant, and each single firing before it."""
+    """The events that are due now, and the earlier firings of those that do not repeat."""
     frame, schedule = network.frame(), structure_of(network).timetable.schedule
     keys, at_present, past = list(_numbers(network)), set(), set()
     for row, entry in enumerate(schedule):

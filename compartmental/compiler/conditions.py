@@ -21,7 +21,7 @@ _ASKED = "#asked"
 
 
 def formula_at(network: Network, text: Any, states: Array, what: str) -> Array:
-    """The value, at each row of states, of a formula in the model's language. Time has none."""
+    """A formula in the model's language, at each row of states. It may not depend on time."""
     if not isinstance(text, str):
         raise CompartmentalError(f"{what} must be text, not {text!r:.40}", 'Write it as "I >= 20".')
     definition, problems = definition_of(network.model), Problems()
@@ -43,7 +43,8 @@ def bound_rows(network: Network, bounds: Mapping[str, Any] | None) -> tuple[Arra
     example = 'Write `bounds={"I": 50, "S + I + R": 200}`.'
     if not isinstance(bounds, Mapping):
         raise CompartmentalError("`bounds` must map compartments to their largest counts", example)
-    # Nobody, one individual in each state, and a mixture that shows up what is not a sum.
+    # Each bound is evaluated with nobody present, then with one individual in each state in turn,
+    # which gives its weights, and last with uneven counts, which tests that it is a sum.
     mixture = 1.0 + np.arange(size) * 7 % 11
     probes = np.vstack([np.zeros(size), np.eye(size), mixture]) if bounds else mixture
     rows = np.zeros((len(bounds), size))

@@ -28,7 +28,7 @@ class Timetable:
     """Each stratum of an event of the file has a number of its own."""
 
     written: list[LoweredEvent]
-    """For each event, that of the file."""
+    """For each number, the event of the file that it is a stratum of."""
     events: Array
     schedule: Array
     writes: list[Array]

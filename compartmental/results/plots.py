@@ -80,7 +80,7 @@ def panel_grid(count: int) -> tuple[int, int]:
 def date_axis(ax: Axes, start: date) -> None:
     """Mark an axis of days since `start` with dates. Its limits must be final."""
     origin, (left, right) = dates.date2num(start), ax.get_xlim()
-    if not 0 < origin + 719_000 + left < origin + 719_000 + right < 3_650_000:
+    if not 1 < start.toordinal() + left < start.toordinal() + right < date.max.toordinal():
         return  # outside the years 1 to 9999
     locator = dates.AutoDateLocator(minticks=3, maxticks=8)
     with warnings.catch_warnings(action="ignore"):

@@ -92,7 +92,7 @@ class Reaction:
 
     @property
     def compartments(self) -> list[Ref]:
-        """Those on either side."""
+        """The compartments on both sides of the arrow."""
         return [term.compartment for term in (*self.reactants, *self.products)]
 
     @property
@@ -133,7 +133,7 @@ class Move:
 
     @property
     def names(self) -> tuple[str, str]:
-        """Of the source and the target. That of the outside is empty."""
+        """The names of the source and the target; empty for a side that is left out."""
         return self.source.name if self.source else "", self.target.name if self.target else ""
 
 

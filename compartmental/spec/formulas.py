@@ -59,7 +59,7 @@ def map_formulas(part: Part, change: Callable[[Expr], Expr]) -> Part:
 
 
 def map_changes(quantity: Quantity, change: Callable[[Expr], Expr]) -> Quantity:
-    """How a quantity changes, given how each formula does. Its plain numbers do not."""
+    """A derivative of a quantity: `change` gives that of a formula, and a plain number's is 0."""
     if isinstance(value := quantity.value, Entries):
         value = replace(value, numbers=np.zeros(quantity.shape))
     return map_formulas(Quantity(quantity.loops, value), change)

@@ -10,7 +10,8 @@ from compartmental.expressions.tree import Expr, refs
 from compartmental.spec.definition import TIME, Definition, Quantity
 
 _readers: WeakKeyDictionary[Definition, dict[str, list[tuple[int, str]]]] = WeakKeyDictionary()
-"""For each name, the parameters that read it, with their ranks. Kept, as every event asks."""
+"""For each name, the parameters that read it, with their places in the order of dependence. It is
+cached because `followers` is called for every event."""
 
 
 def inputs(definition: Definition) -> dict[str, list[str]]:

@@ -101,7 +101,8 @@ def at_stratum(
             return replace(node, name=dimensions[group.dimension].labels[where[node.name]])
         if isinstance(node, Call):
             sides = [side.subscript for side in node.arguments if isinstance(side, Position)]
-            # A position past the end compares in the same way with every one inside.
+            # A test is settled once its sides are fixed. It is also settled if one side is past the
+            # end, since the answer is then the same wherever the other side is.
             if sides and (not any(fix(s).variable for s in sides) or any(map(outside, sides))):
                 positions = (where.get(s.variable, 0) + s.offset for s in sides)
                 return call(node.function, *(Number(float(k)) for k in positions))

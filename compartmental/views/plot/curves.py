@@ -93,7 +93,7 @@ class Curves:
 
     @property
     def has_compartments(self) -> bool:
-        """Whether it is the result of a run. Of `series` it is not, whatever their names."""
+        """True for the result of `run`. False for that of `series`, even if one is called `I`."""
         names = self.model.compartments if self.model else ()
         return any(self.has(name) and self.named(name).unit == "count" for name in names)
 
@@ -132,7 +132,7 @@ class Curves:
                     f"Select one value of it first, as in `result.isel({dim}=0)`.",
                 )
         unit: Unit = "value"
-        if model is not None and "long_name" not in values.attrs:  # which a series has
+        if model is not None and "long_name" not in values.attrs:  # only a series has one
             is_count = name in model.compartments
             unit = "count" if is_count else "incidence" if name in model.reactions else "value"
         sd = None if name in self.own else result.get(f"{name}_sd")
