@@ -422,3 +422,18 @@ def test_mistake(text, where, message):
     problem = next(p for p in caught.value.problems if message in str(p))
     assert problem.place and problem.remedy
     assert str(problem).startswith(f"<text>:{where}") or not where
+
+
+@pytest.mark.parametrize(
+    ("time", "setting", "message"),
+    [
+        ("9999-12-31", "dates: months", "out of range"),
+        ("0001-01-01", "dates: sunday-weeks", "out of range"),
+        ("5", "start: .inf", "`start` is infinite"),
+    ],
+)
+def test_times_of_a_file_beyond_the_calendar(tmp_path, monkeypatch, time, setting, message):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "k.csv").write_text(f"time,k\n{time},1\n")
+    with pytest.raises(cm.CompartmentalError, match=message):
+        cm.loads(DATED + f"parameters: {{k: {{file: k.csv, {setting}}}}}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import MAXYEAR, MINYEAR, datetime
 from functools import cached_property
 
 from compartmental.files.tables.cells import Row, Stored, fold, quoted
@@ -56,7 +56,13 @@ class Spelling:
         if period is None:
             return self._days(rows, column, name, self.settings.dates)
         if any(map(is_date, self._cells(column))):
-            return [period.holding(day) for day in self._days(rows, column, name, None) or ()]
+            days = self._days(rows, column, name, None) or []
+            for row, day in zip(rows, days, strict=False):
+                if day.year in (MINYEAR, MAXYEAR):  # its period may pass the calendar's end
+                    message = f"{quoted([row[column]])} in column '{name}' is out of range"
+                    remedy = "If it stands for an unknown date, remove the row."
+                    self.settings.fail(message, remedy, row.line)
+            return [period.holding(day) for day in days]
         known = {cell: period.read(cell) for cell in self._cells(column)}
         for row in (row for row in rows if not known.get(row[column])):
             remedy = "Write them all one way. If the line is not data (units, a note), remove it."

@@ -116,7 +116,8 @@ def read_times(
     table, column = timed.table, timed.column
     moments = table.dates(column)
     if not moments and start is not None and not is_date(start.as_text("`start`")):
-        offset = read_number(start, "`start`")
+        if not np.isfinite(offset := read_number(start, "`start`")):
+            start.fail("`start` is infinite", "Give the number that is time 0.")
         numbers = table.numbers(column, complete=True) - offset
         return Times(numbers, numbers, offset=offset)
     if not moments and (guess := _periods_in_numbers(timed, bool(start or calendar))):
