@@ -69,8 +69,9 @@ def plot(
             "`plot` takes the names of series", "Write `plot(series(result, {...}))`."
         )
     model = model_of(result)
-    is_list = isinstance(series, Iterable) and not isinstance(series, str)
-    names = None if series is None else list(series) if is_list else [series]
+    if isinstance(series, str) or not isinstance(series, Iterable | None):
+        series = [series]
+    names = None if series is None else list(series)
     laws = distributions_in(result)
     known = [*Curves(result, model).known(), *laws]
     if names is None:
