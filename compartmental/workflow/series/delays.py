@@ -63,9 +63,8 @@ class Delay:
         if not (last := times.max(initial=0)):
             return np.zeros(1)
         wanted = min(self.spread / _STEPS_A_SPREAD or math.inf, last / _LEAST_STEPS)
-        step = 2.0 ** math.floor(
-            math.log2(max(wanted, last / _MOST_STEPS))
-        )  # a power of 2 divides a day
+        # With a power of 2, the grid meets whole days.
+        step = 2.0 ** math.floor(math.log2(max(wanted, last / _MOST_STEPS)))
         if dt:
             return np.arange(0, last, dt * max(1, step // dt))
         return np.append(np.arange(0, last, step), last)
