@@ -1,5 +1,6 @@
 """Models that probably mislead get a warning with a remedy, and their sound neighbours get none."""
 
+import math
 import re
 import warnings
 
@@ -45,6 +46,11 @@ def measures(*events):
     return f"extends: sir\nparameters: {{R0: 2, beta: R0 * gamma}}\nevents:\n{listed}"
 
 
+def by_stratum(change):
+    return ageing(change, 1).replace("birthday", '"birthday[a in age]"')
+
+
+IN_TURN = 'set: {"I[a]": "I[a] / 2 + I[a - 1] / 2"}'
 SHIFT = 'set: {"I[a in age]": "I[a] / 2 + I[a - 1] / 2"}'
 HALVE, VARIANT = "set: {beta: beta / 2}", "set: {R0: 3}"
 ONSET = "onset: P -> I @ P"
@@ -66,6 +72,8 @@ MISLEADING = {
     ),
     "a shift of stages": (ageing(SHIFT), "`move: I[a - 1] -> I[a]`"),
     "a shift by label": (ageing('set: {"I[old]": "I[old] + I[young]"}'), "first stage"),
+    "strata that read each other": (by_stratum(IN_TURN), "`snapshot: true`"),
+    "strata that read their total": (by_stratum('set: {"I[a]": I / 2}'), "fire in turn"),
     "a wiped measure": (measures(f"at: 10, {HALVE}", f"at: 20, {VARIANT}"), "`interventions`"),
     "a wiped trigger": (measures(f"when: I > 9, {HALVE}", f"at: 20, {VARIANT}"), "is lost"),
     "a value that an intervention wipes": (
@@ -95,6 +103,8 @@ SOUND = {
     "imported carriers": outbreak("arrival: -> C @ 1", "clearance: C -> @ C", infected="I, C"),
     "a split that rounds up": outbreak("split: I -> 0.2 C + 0.8 R @ I", infected="I, C"),
     "a shift without stages": ageing(SHIFT, 1),
+    "strata with a snapshot": by_stratum(f"{IN_TURN}, snapshot: true"),
+    "strata that read themselves": by_stratum('set: {"I[a]": "I[a] / 2"}'),
     "a move": ageing('move: "I[young] -> I[old]"'),
     "new cases": ageing('set: {"I[old]": "I[old] + 5"}'),
     "a measure after the variant": measures(f"at: 30, {HALVE}", f"at: 20, {VARIANT}"),
@@ -131,3 +141,8 @@ def test_a_group_called_n_keeps_a_counter_out_of_the_rates():
     """The size solves z = 1000 - 990 exp(-2 z / 1000)."""
     result = cm.run(cm.loads(SOUND["N is a group"]), "ode", until=400)
     assert float(result["final_size"]) == pytest.approx(800.204, abs=1e-2)
+
+
+def test_with_a_snapshot_all_strata_see_the_state_before():
+    model = cm.loads(SOUND["strata with a snapshot"]).with_values(I=[100, 0])
+    assert cm.run(model, times=[1])["I"].values.ravel() == pytest.approx([50 / math.e] * 2, 1e-5)

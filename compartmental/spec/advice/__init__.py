@@ -14,4 +14,5 @@ def advise(definition: Definition) -> None:
     events.warn_of_moving_baselines(definition)
     events.warn_of_strata_left_behind(definition)
     events.warn_of_lost_stages(definition)
+    events.warn_of_strata_in_turn(definition)
     events.warn_of_wiped_measures(definition)

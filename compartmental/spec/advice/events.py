@@ -71,6 +71,25 @@ def warn_of_lost_stages(definition: Definition) -> None:
                 )
 
 
+def warn_of_strata_in_turn(definition: Definition) -> None:
+    """The strata of an event with no move fire one after another, and see what the earlier set."""
+    staged = stage_counts(definition)  # these get `warn_of_lost_stages`
+    for name, event in definition.events.items():
+        if event.moves or event.snapshot or event.when is not None:
+            continue
+        indices = {loop.variable for loop in event.loops}
+        targets = [each.target for each in event.assignments]
+        by_stratum = {t.name for t in targets if indices & {s.variable for s in t.subscripts}}
+        read = (ref for each in event.assignments for ref in refs(each.value))
+        for ref in [r for r in read if r.name in by_stratum - {*staged} and r not in targets][:1]:
+            warn(
+                f"the strata of event '{name}' fire in turn, so {text(ref)} may be read after an "
+                "earlier one has set it",
+                "Add `snapshot: true`, so that all see the state before the event.",
+                ref.place,
+            )
+
+
 def warn_of_wiped_measures(definition: Definition) -> None:
     """A parameter that an event has set is defined afresh when one of its inputs changes."""
     changes = [
