@@ -290,3 +290,14 @@ def test_one_sampled_value_causes_all_the_variance():
     sample = {"draws": 256, "method": "saltelli", "parameters": RATE}
     result = cm.study({"model": DECAY, "sample": sample, "seed": 1}).sel(outcome="X_final")
     assert_allclose([result.first_order, result.total], 1, atol=0.02)
+
+
+def test_a_count_that_the_sample_replaces_need_not_be_whole_in_the_model(tmp_path):
+    """As in the folder of a posterior, whose model has the median count."""
+    (tmp_path / "draws.csv").write_text("X\n2.4\n6.8\n")
+    model = {"compartments": {"X": 4.6}, "reactions": ["X -> @ X"], "until": 1}
+    study = {"model": model, "backend": "ssa", "outcomes": {"first": "at(X, 0)"}}
+    result = cm.study(study | {"sample": {"from": tmp_path / "draws.csv"}, "options": {"runs": 1}})
+    assert result["first"].values.ravel().tolist() == [2, 7]
+    with pytest.raises(cm.CompartmentalError, match=r"4\.6"):
+        cm.study(study)

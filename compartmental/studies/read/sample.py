@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 
 import numpy as np
 
-from compartmental.errors import Problems, warn
+from compartmental.compiler.network import compile_model
+from compartmental.errors import CompartmentalError, Problems, warn
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import Number
 from compartmental.files.nodes import Mapping, Node, Scalar
@@ -179,6 +181,21 @@ def with_whole_counts(drawn: dict[str, Array], study: Study) -> dict[str, Array]
         else values
         for key, values in drawn.items()
     }
+
+
+def with_sampled_counts(scenario: Scenario, sample: Sample) -> Scenario:
+    """The scenario with a whole number for each count that the sample replaces.
+
+    Otherwise a backend that counts individuals would refuse a count that it never runs.
+    """
+    if "fractions" not in compile_model(scenario.model).features:
+        return scenario
+    typical = {key: float(np.median(column)) for key, column in sample.table.items()}
+    typical |= {key: float(law.median()) for key, law in sample.distributions.items()}
+    with suppress(CompartmentalError):
+        counts = {k: round(v) for k, v in typical.items() if _is_a_count(scenario.model, k, v)}
+        return replace(scenario, model=scenario.model.with_values(**counts)) if counts else scenario
+    return scenario
 
 
 def _is_a_count(model: Model, key: str, value: float) -> bool:

@@ -22,7 +22,12 @@ from compartmental.studies.read.backends import check_methods, read_methods, rea
 from compartmental.studies.read.find import read_searches
 from compartmental.studies.read.outcomes import read_outcomes
 from compartmental.studies.read.paths import check_paths, read_quantiles
-from compartmental.studies.read.sample import open_draws, read_sample, with_observed
+from compartmental.studies.read.sample import (
+    open_draws,
+    read_sample,
+    with_observed,
+    with_sampled_counts,
+)
 from compartmental.studies.read.scenarios import check_varied, read_scenarios
 from compartmental.studies.read.sweep import read_sweep
 from compartmental.workflow.opening import Opened, Source, open_source
@@ -84,6 +89,8 @@ def read_study(source: Source) -> Study:
     swept = axes.keys if isinstance(axes := fields.get("sweep"), Mapping) else {}
     varied = [*swept.values(), *sampled]
     check_varied(varied, scenarios, fields.get("set"), problems)
+    if sample and any("fractions" not in method.backend.supports for method in methods):
+        scenarios = tuple(with_sampled_counts(each, sample) for each in scenarios)
     check_methods(
         methods, scenarios, fields.get("backend") or fields.get("model", document), problems
     )
