@@ -46,9 +46,12 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
         if bar is None and time.monotonic() - started > _DELAY:
             from rich.console import Console
             from rich.markup import escape
-            from rich.progress import Progress
+            from rich.progress import Progress, TimeElapsedColumn
 
-            bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+            columns = *Progress.get_default_columns(), TimeElapsedColumn()
+            bar = Progress(
+                *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+            )
             bar.add_task(escape(label), total=total)
             bar.start()
         if bar is not None:
@@ -60,3 +63,21 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
         if bar is not None:
             bar.stop()
         _showing.release()
+
+
+@contextmanager
+def steady_progress(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
+    """As `progress`, for work that reports seldom. A thread of its own keeps the bar up."""
+    latest, over = [0.0], threading.Event()
+    with progress(label, total) as report:
+
+        def tick() -> None:
+            while not over.wait(0.2):
+                report(latest[-1])
+
+        (ticker := threading.Thread(target=tick, daemon=True)).start()
+        try:
+            yield latest.append
+        finally:
+            over.set()
+            ticker.join()

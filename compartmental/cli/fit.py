@@ -36,7 +36,8 @@ def fit(
     say(f"{setup.name}: {summary.describe(setup)}", bold=True)
     table = summary.estimates(setup, found)
     print_table(table.headers, table.rows)
-    say(*table.notes)
+    for note in table.notes:
+        say(note)
     for warning in found.warnings:
         complain("warning", str(warning.problem))
     if out is None and setup.forecast:

@@ -25,6 +25,7 @@ from compartmental.fitting.surface import Surface
 from compartmental.fitting.trust import check_backend
 from compartmental.fitting.work import Work
 from compartmental.interrupts import whole_imports
+from compartmental.progress import steady_progress
 from compartmental.spec.calendar import date_text, to_dates
 from compartmental.workflow.execution.executor import check_executor, open_executor
 from compartmental.workflow.execution.journal import open_journal, software, work_folder
@@ -129,7 +130,8 @@ def _estimate(setup: Setup, work: Work) -> tuple[Setup, Estimate]:
         found, surface = maximise_noisy(surface, settings, work)
     else:
         found = maximise(surface, settings, work)
-    check_backend(surface.likelihood, found)
+    with steady_progress("checking", None):
+        check_backend(surface.likelihood, found)
     if setup.forecast and not settings.is_posterior:
         add_plausible_draws(found, surface, settings, work)
     return replace(setup, likelihood=surface.likelihood), found

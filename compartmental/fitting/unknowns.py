@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from compartmental.errors import CompartmentalWarning, Place, Problems, warn
+from compartmental.expressions.dates import DATE
 from compartmental.expressions.parser import nowhere, parse_key
 from compartmental.files.nodes import Mapping as MappingNode
 from compartmental.files.nodes import Node, Scalar, from_python
@@ -35,6 +36,8 @@ class Unknown:
     place: Place
     prior: Any = field(default=None, compare=False)
     """A frozen SciPy law, which is cut to the bounds. None is flat between them."""
+    is_date: bool = False
+    """Whether its bounds were written as dates."""
 
     @property
     def name(self) -> str:
@@ -63,7 +66,8 @@ def read_unknowns(node: Node, start: date | None, problems: Problems) -> list[Un
                 prior = _prior(key.text.strip(), entry.entries["prior"], low, high)
         with problems.gather():
             parse_key(key.text, key.place_at)
-            unknowns.append(Unknown(key.text.strip(), low, high, guess, key.place, prior))
+            is_date = bool(start and DATE.search(str(entry.plain())))
+            unknowns.append(Unknown(key.text.strip(), low, high, guess, key.place, prior, is_date))
     return unknowns
 
 

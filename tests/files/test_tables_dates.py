@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 from openpyxl.utils.datetime import CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900
 
-from compartmental import CompartmentalError
+from compartmental import CompartmentalError, CompartmentalWarning
 from compartmental.files.nodes import from_python
 from compartmental.files.tables import open_table, read_series
 
@@ -72,6 +72,8 @@ def test_a_result_that_was_computed_is_read(tmp_path, result, flags):
 
 def test_a_table_over_time_counts_from_the_models_start_unless_it_has_its_own(tmp_path):
     (tmp_path / "a.csv").write_text("date,n\n2020-03-05,1\n2020-03-07,2\n")
-    for own, first in (({}, 4), ({"start": "2020-03-03"}, 2)):
-        node = from_python({"file": str(tmp_path / "a.csv"), **own}, "p")
-        assert read_series(node, None, date(2020, 3, 1))[0].tolist() == [first, first + 2]
+    fields, start = {"file": str(tmp_path / "a.csv")}, date(2020, 3, 1)
+    assert read_series(from_python(fields, "p"), None, start)[0].tolist() == [4, 6]
+    node = from_python(fields | {"start": "2020-03-03"}, "p")
+    with pytest.warns(CompartmentalWarning, match="the model's from 2020-03-01"):
+        assert read_series(node, None, start)[0].tolist() == [2, 4]

@@ -1,5 +1,7 @@
 """Case data as they are published. Dates are checked against a printed calendar."""
 
+import re
+import warnings
 from datetime import date
 
 import numpy as np
@@ -49,6 +51,112 @@ def test_a_line_list_is_counted_by_day_or_week(read):
         (0.5, 1, 0),
         (1, 1.5, 1),
     ]
+
+
+def test_with_days_each_date_is_the_day_that_begins_on_it(read):
+    days = COUNT | {"dates": "days"}
+    assert [span for span in spans(read(LINE_LIST, days)) if span[2]] == [
+        (2, 3, 1), (4, 5, 2), (8, 9, 1),
+    ]  # fmt: skip
+    four = read(LINE_LIST, days | {"start": "2030-03-03", "to": "2030-03-10"}, {"interval": 4})
+    assert spans(four) == [(0, 4, 3), (4, 8, 1)]
+    table, data = "t,cases 2030-03-07,5 2030-03-14,6", {"start": "2030-03-01", "dates": "days"}
+    assert spans(read(table, data)) == [(6, 7, 5), (13, 14, 6)]
+    assert spans(read(table, data, {"interval": 7})) == [(0, 7, 5), (7, 14, 6)]
+
+
+DAILY = "t,cases " + " ".join(f"2030-03-{day:02},1" for day in range(4, 14))  # from a Monday
+
+
+@pytest.mark.parametrize(
+    ("table", "data", "series", "cut", "whole"),
+    [
+        (LINE_LIST, COUNT, {"interval": 7}, [3], [3, 1]),
+        (LINE_LIST, COUNT | {"dates": "days"}, {"interval": 7}, [3], [3, 1]),
+        (DAILY, {"start": "2030-03-04", "rows": "sum", "dates": "iso-weeks"}, {}, [7], [7, 3]),
+        ("t 1 7 8", {"rows": "count"}, {"interval": 7}, [2], [2, 1]),
+    ],
+)
+def test_an_unfinished_last_interval_is_warned_of(read, table, data, series, cut, whole):
+    with pytest.warns(cm.CompartmentalWarning, match="taken as complete") as caught:
+        read(table, data, series)
+    remedies = re.findall(r"`to: (.*?)`", str(caught[0].message))
+    for to, expected in zip(remedies, (cut, whole), strict=True):
+        assert read(table, data | {"to": to}, series).observed.tolist() == expected
+
+
+def test_a_stray_last_date_is_warned_of(read):
+    table = DAILY.replace("t,cases", "onset,x") + " 2030-12-03,1"
+    with pytest.warns(cm.CompartmentalWarning, match="csv:12: the last case, at 2030-12-03"):
+        read(table, COUNT)
+    assert read(table, COUNT | {"to": "2030-12-03"}).observed.sum() == 11
+
+
+def test_a_table_of_counts_that_is_read_as_a_line_list_is_warned_of(read):
+    with pytest.warns(cm.CompartmentalWarning, match="`rows: sum`"):
+        read(DAILY, COUNT | {"time": "t"})
+
+
+def test_a_start_that_would_move_the_models_dates_is_refused(read):
+    with pytest.raises(cm.CompartmentalError, match="not the model's, 2030-03-02"):
+        read(LINE_LIST, COUNT, start=date(2030, 3, 2))
+    assert read(LINE_LIST, COUNT, start=date(2030, 3, 1)).observed.sum() == 4
+
+
+def arrivals(series, **data):
+    """Each ward gets 3 a day, until they are closed as 5 March begins."""
+    model = {
+        "start": "2030-03-01",
+        "dimensions": {"ward": ["a", "b"]},
+        "parameters": {"rate": 3, "effect": 0.5, "closing": 4},
+        "compartments": {"X[ward]": 0},
+        "reactions": {"arrival[w in ward]": "-> X[w] @ rate"},
+        "interventions": {"closed": {"from": "closing", "scale": {"rate": "effect"}}},
+    }
+    cases = pd.DataFrame({"date": ["2030-03-04"] * 4 + ["2030-03-05"], "ward": list("aabba")})
+    data = {"file": cases, "rows": "count", "from": "2030-03-04"} | data
+    series = {name: {"incidence": each, "noise": "poisson"} for name, each in series.items()}
+    return {"model": model, "estimate": {"effect": [0.01, 1]}, "data": data, "series": series}
+
+
+def test_a_line_list_meets_a_dated_intervention_on_its_day():
+    value = cm.log_likelihood(arrivals({"y": "arrival"}, dates="days"))([0.25])
+    assert value == pytest.approx(stats.poisson.logpmf([4, 1], [6, 1.5]).sum())
+    with pytest.warns(cm.CompartmentalWarning, match="`dates: days`"):
+        cm.log_likelihood(arrivals({"y": "arrival"}))
+
+
+def test_series_that_would_miscount_a_line_list():
+    with pytest.raises(cm.CompartmentalError, match="'a' and 'b' would both count the same cases"):
+        cm.log_likelihood(arrivals({"a": "arrival[a]", "b": "arrival[b]"}, dates="days"))
+    with pytest.warns(cm.CompartmentalWarning, match="does not use its index 'w'"):
+        cm.log_likelihood(arrivals({"y[w in ward]": "arrival"}, dates="days"))
+
+
+def test_a_delay_that_is_an_unknown_has_one_error():
+    source = arrivals({"y": "arrival"}, dates="days") | {"estimate": {"d": [0, 5]}}
+    source["series"]["y"]["delay"] = "d"
+    with pytest.raises(cm.CompartmentalError, match="cannot be estimated") as caught:
+        cm.log_likelihood(source)
+    assert len(caught.value.problems) == 1
+
+
+def test_a_fit_shows_its_dates_and_a_forecast_on_the_scale_of_its_data(tmp_path):
+    """Four cases, and then one where 6 * 0.01 are expected after the closing."""
+    source = arrivals({"y": "arrival"}, dates="days") | {
+        "set": {"effect": 0.01},
+        "estimate": {"closing": ["2030-03-04", "2030-03-06"]},
+        "forecast": {"until": "2030-03-26", "every": 10, "quantiles": [0.5]},
+        "intervals": False,
+    }
+    with warnings.catch_warnings(action="ignore"):
+        fit = cm.fit(source, tmp_path)
+    assert fit.estimates["closing"] == pytest.approx(4 + (1 - 0.06) / 5.94, abs=1e-4)
+    assert "closing falls on 2030-03-05" in (tmp_path / "report.html").read_text()
+    (ax,) = fit.plot().axes
+    (median,) = (line for line in ax.lines if "scaled to 1" in line.get_label())
+    assert median.get_ydata() == pytest.approx(fit.forecast["value"] / 10)
+    assert [text.get_text().strip() for text in ax.texts] == ["closed"]
 
 
 def test_each_stratum_of_a_line_list_runs_to_the_last_case_of_any(read):

@@ -1,4 +1,4 @@
-"""Times that are whole weeks, months or years, such as `2020-W36`, `2020-09` and `1996`."""
+"""Times that are whole days, weeks, months or years, such as `2020-W36`, `2020-09` and `1996`."""
 
 from __future__ import annotations
 
@@ -39,17 +39,21 @@ class Period:
     def holding(self, moment: datetime) -> datetime:
         """When the period that holds this moment begins."""
         day = datetime(moment.year, moment.month, moment.day)
+        if self.name == "day":
+            return day
         if self.name == "week":
             return day - timedelta(days=(day.weekday() - self.first_weekday) % 7)
         return day.replace(day=1, month=day.month if self.name == "month" else 1)
 
     def after(self, moment: datetime) -> datetime:
         """When the period that holds this moment ends."""
-        longest = {"week": 7, "month": 31, "year": 366}[self.name]
+        longest = {"day": 1, "week": 7, "month": 31, "year": 366}[self.name]
         return self.holding(self.holding(moment) + timedelta(days=longest))
 
     def read(self, cell: str) -> datetime | None:
         """When the period that a cell names begins, or None if it names none of this kind."""
+        if self.name == "day":  # which is named by its date alone
+            return None
         if self.name == "year":
             return datetime(int(fold(cell)), 1, 1) if re.fullmatch(_YEAR, fold(cell)) else None
         kind, year, number = _parts(cell) or ("other", 0, 0)
@@ -62,6 +66,7 @@ class Period:
 
 
 PERIODS = {
+    "days": Period("day"),
     "iso-weeks": Period("week"),
     "sunday-weeks": Period("week", first_weekday=6),
     "months": Period("month"),

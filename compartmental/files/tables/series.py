@@ -7,6 +7,7 @@ from datetime import date
 
 import numpy as np
 
+from compartmental.errors import warn
 from compartmental.files.nodes import Node
 from compartmental.files.tables.long_form import value_column
 from compartmental.files.tables.numerals import to_number
@@ -38,7 +39,14 @@ def read_series(
     wanted = [fields["column"].as_text("`column`")] if "column" in fields else labels or ()
     timed = find_times(open_table(fields), fields.get("time"), wanted)
     table, time = timed.table, timed.column
-    times = read_times(timed, fields.get("start"), start, read_number).begins
+    read = read_times(timed, fields.get("start"), start, read_number)
+    if read.is_shifted_from(start):
+        warn(
+            f"the table's dates count from its own `start`, and the model's from {start}",
+            "Remove it, unless the table is meant to be moved in time.",
+            fields["start"].place,
+        )
+    times = read.begins
     order = in_time_order(timed, times)
     if labels is None or "column" in fields:
         column = table.index(fields["column"]) if "column" in fields else timed.values

@@ -23,7 +23,7 @@ TABLE_KEYS = (
     "where",
 )
 DATE_ORDERS = ("day-first", "month-first", "year-first")
-PERIOD_SETTINGS = ("iso-weeks", "sunday-weeks", "months", "years")
+PERIOD_SETTINGS = ("days", "iso-weeks", "sunday-weeks", "months", "years")
 NO_HEADER = 0
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}

@@ -55,6 +55,10 @@ class Times:
     offset: float = 0.0
     """The number that is time 0, if the times are plain numbers."""
 
+    def is_shifted_from(self, calendar: date | None) -> bool:
+        """Whether a date is another time here than it is in a model with this `start`."""
+        return bool(calendar and self.origin not in (None, datetime.fromisoformat(str(calendar))))
+
 
 def find_times(table: Table, time: Node | None, wanted: Collection[str] = ()) -> TimedTable:
     """`time` names the column of times, or several that make up a date.

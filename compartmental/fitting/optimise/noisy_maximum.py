@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from compartmental.errors import CompartmentalError, Problem
+from compartmental.expressions.evaluation import Array
 from compartmental.fitting.estimate import Estimate, FitWarning
 from compartmental.fitting.optimise.iterated_filtering import (
     choose_particles,
@@ -17,7 +18,7 @@ from compartmental.fitting.optimise.search import choose_starts
 from compartmental.fitting.read.settings import Settings
 from compartmental.fitting.surface import Surface
 from compartmental.fitting.work import Data, Work
-from compartmental.progress import progress
+from compartmental.progress import steady_progress
 
 _PASSES, _SEARCH_SPREAD = 60, 0.3
 _POLISH_PASSES, _POLISH_SPREAD = 20, 0.06
@@ -30,25 +31,32 @@ def search(
     """Climb from several starts. Gives the surface with enough particles for a log-likelihood of
     this `sd` at the best end, unless the file says how many, and the ends, best first."""
     common = {"held": [], "passes": passes, "spread": _SEARCH_SPREAD, "repeats": 5}
-    try:
-        starts = choose_starts(surface, settings.starts, settings.seed)
-    except CompartmentalError:
-        if settings.particles is not None:
-            raise
-        # Data that few paths can give may only need more particles.
-        surface = with_particles(surface, 10 * filter_of(surface).particles)
-        starts = choose_starts(surface, settings.starts, settings.seed)
+    with steady_progress("trying starts", None):
+        surface, starts = _starts(surface, settings)
     tasks = [common | {"start": x, "seed": [settings.seed, k]} for k, x in enumerate(starts)]
-    with progress("iterated filtering", len(tasks)) as report:
+    with steady_progress("iterated filtering", len(tasks)) as report:
         ends = sorted(
             work.map(climb, surface, tasks, report, later=20), key=lambda end: end["cost"]
         )
     if ends[0]["cost"] == np.inf:
         ends = [{"point": starts[0], "cost": 0.0}]
     if settings.particles is None:
-        chosen = work.map(choose_particles, surface, [{"point": ends[0]["point"], "sd": sd}])[0]
+        task = {"point": ends[0]["point"], "sd": sd}
+        with steady_progress("choosing the particles", None):
+            chosen = work.map(choose_particles, surface, [task])[0]
         surface = with_particles(surface, chosen["particles"])
     return surface, ends
+
+
+def _starts(surface: Surface, settings: Settings) -> tuple[Surface, Array]:
+    try:
+        return surface, choose_starts(surface, settings.starts, settings.seed)
+    except CompartmentalError:
+        if settings.particles is not None:
+            raise
+    # Data that few paths can give may only need more particles.
+    surface = with_particles(surface, 10 * filter_of(surface).particles)
+    return surface, choose_starts(surface, settings.starts, settings.seed)
 
 
 def maximise_noisy(surface: Surface, settings: Settings, work: Work) -> tuple[Estimate, Surface]:
@@ -85,4 +93,5 @@ def _polish(surface: Surface, settings: Settings, work: Work, ends: list[Data], 
         common | {"start": end["point"], "seed": [settings.seed, stage, k]}
         for k, end in enumerate(ends[:3])
     ]
-    return min(work.map(climb, surface, tasks), key=lambda end: end["cost"])
+    with steady_progress("refining the best", len(tasks)) as report:
+        return min(work.map(climb, surface, tasks, report), key=lambda end: end["cost"])

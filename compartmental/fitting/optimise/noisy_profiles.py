@@ -19,7 +19,7 @@ from compartmental.fitting.optimise.iterated_filtering import (
 from compartmental.fitting.read.settings import Settings
 from compartmental.fitting.surface import Surface
 from compartmental.fitting.work import Data, Work
-from compartmental.progress import progress
+from compartmental.progress import steady_progress
 
 _PASSES, _SPREAD, _PROFILE_POINTS = 20, 0.12, 16
 _BEYOND = 2.0
@@ -38,7 +38,7 @@ def noisy_profiles(
         for axis in axes
         for sign in (-1, 1)
     ]
-    with progress("profiles", len(sides) * 4 + len(axes) * _PROFILE_POINTS) as report:
+    with steady_progress("profiles", len(sides) * 4 + len(axes) * _PROFILE_POINTS) as report:
         reached = work.map(reach, surface, sides, lambda done: report(4 * done), later=50)
         tasks, known = [], []
         for axis, below, above in zip(axes, reached[::2], reached[1::2], strict=True):

@@ -23,6 +23,8 @@ from compartmental.spec.model import Model
 from compartmental.workflow.cases import Solver
 from compartmental.workflow.opening import named_backend
 
+CLOCKS = {"time", "timed-events"}
+"""The features of a model to which the date of time 0 matters."""
 _NOT_OPTIONS = {
     **dict.fromkeys(("until", "step", "times", "record"), "Remove it; the data give the times."),
     **dict.fromkeys(("runs", "first_run"), "Give `particles`, at the top of the file."),

@@ -24,7 +24,7 @@ def interval_starts(timeline: Timeline, interval: Node | None, incidence: Node) 
     previous = np.append(0.0, times[:-1])
     if interval is not None and interval.as_text("`interval`") == SINCE_PREVIOUS:
         return previous[position]
-    if timeline.period:
+    if timeline.is_by_period(interval):
         _refuse_length(timeline, interval)
         return timeline.read.begins[timeline.rows]
     kept = timeline.inside(times)
@@ -58,7 +58,7 @@ def interval_starts(timeline: Timeline, interval: Node | None, incidence: Node) 
 
 def case_times(timeline: Timeline, interval: Node | None) -> Array:
     """For a line list, the end of the interval that holds each case. They follow on from time 0."""
-    if timeline.period:
+    if timeline.is_by_period(interval):
         return timeline.times
     length, times = _length(interval) if interval else 1.0, timeline.times
     if (origin := timeline.read.origin) and length % 1 == 0:
@@ -75,7 +75,7 @@ def all_edges(timeline: Timeline, times: Array, interval: Node | None, key: Node
     """
     times, origin = np.unique(times), timeline.read.origin
     last = timeline.window[1] if math.isfinite(timeline.window[1]) else times[-1]
-    if timeline.period and origin:
+    if timeline.period and timeline.is_by_period(interval) and origin:
         _refuse_length(timeline, interval)
         moments = [timeline.period.after(origin - DAY / 86400)]
         while (moments[-1] - origin) / DAY < last:

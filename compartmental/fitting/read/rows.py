@@ -14,6 +14,7 @@ from compartmental.files.nodes import Node, Scalar
 from compartmental.files.tables import TABLE_KEYS, Table, open_table
 from compartmental.files.tables.cells import fold, quoted
 from compartmental.files.tables.timed import TimedTable, find_times
+from compartmental.fitting.read import line_lists
 from compartmental.fitting.read.context import require_counts
 from compartmental.fitting.read.intervals import all_edges, case_times, interval_starts
 from compartmental.fitting.read.strata import own_column, stratum_rows
@@ -64,9 +65,13 @@ class SeriesTables:
     """The model's date of time 0, for tables that give none."""
     dimensions: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """The labels of the model's dimensions."""
+    is_timed: bool = False
+    """Whether the model has events or rates that depend on time."""
     origins: set[str] = field(default_factory=set)
     """The dates that the tables read so far take for time 0."""
     _tables: dict[int, Table] = field(default_factory=dict)
+    _counted: dict[tuple[int, tuple[str, ...]], str] = field(default_factory=dict)
+    """For each line list and stratum, the series that counts its cases."""
     _timelines: dict[tuple[int, bool], Timeline] = field(default_factory=dict)
 
     def rows(
@@ -100,11 +105,15 @@ class SeriesTables:
         if how == "count":
             column = timeline.timed.column
             records = _cases(timeline, fields, data["rows"], others)
+            self._count_once(source, strata, key)
         else:
             column = table.index(own) if own else _value_column(timeline.timed, key, fields)
             values = np.column_stack([timeline.numbers(column), *map(timeline.numbers, others)])
             records = _Records(timeline.times, values, timeline.rows)
         records = _with_intervals(records, timeline, whole, fields, data, key)
+        is_first = all(self.dimensions.get(dim, [x])[0] == x for dim, x in strata.items())
+        if is_first and how in ("count", "sum") and "cumulative" not in fields:
+            self._warn_of_slips(whole, records, key, how)
         if _choice(fields, "revisions", ("skip",)):
             records = records[~(records.values[:, 0] < 0)]
         records = records[timeline.inside(records.times) & ~np.isnan(records.values[:, 0])]
@@ -127,6 +136,26 @@ class SeriesTables:
         columns = dict(zip(others, records.values[:, 1:].T, strict=True))
         return Rows(records.times, records.values[:, 0], records.since, places, columns)
 
+    def _count_once(self, source: int, strata: Mapping[str, str], key: Scalar) -> None:
+        name = key.text.strip()
+        if (first := self._counted.setdefault((source, tuple(strata.values())), name)) != name:
+            key.fail(
+                f"the series '{first}' and '{name}' would both count the same cases",
+                "Write one series with strata, as in `cases[a in age]`, or give each its own rows "
+                "or dates, as in `data: {where: {age: child}}`.",
+            )
+
+    def _warn_of_slips(self, timeline: Timeline, records: _Records, key: Scalar, how: str) -> None:
+        if records.since is None or not len(records.times):
+            return
+        if how == "count" or timeline.period:
+            line_lists.warn_of_unfinished_interval(timeline, records.since[-1], records.times[-1])
+        if how == "count":
+            line_lists.warn_of_counts(timeline, key)
+            line_lists.warn_of_stray_date(timeline, records.times)
+            if self.is_timed:
+                line_lists.warn_of_early_dates(timeline, key)
+
     def _data(self, own: Node | None) -> dict[str, Node]:
         if own is None or isinstance(own, Scalar):
             return self.data | ({"file": own} if own else {})
@@ -139,7 +168,7 @@ class SeriesTables:
         if (source, column in table) not in self._timelines:
             timed = find_times(table, data.get("time"), [column])
             if "rows" in data and data["rows"].as_text("`rows`") == "count":
-                timed = _without_undated_cases(timed)
+                timed = line_lists.without_undated_cases(timed)
             self._timelines[source, column in table] = timeline_of(timed, data, True, self.start)
         timeline = self._timelines[source, column in table]
         self.origins |= {timeline.origin} - {""}
@@ -163,20 +192,6 @@ def _value_column(timed: TimedTable, key: Scalar, fields: dict[str, Node]) -> in
             "incidence" in fields
         )
     raise CompartmentalError(f"'{table.path}' has no column '{name}'", remedy, key.place)
-
-
-def _without_undated_cases(timed: TimedTable) -> TimedTable:
-    table = timed.table
-    undated = [k for k, cell in enumerate(table.texts(timed.column)) if table.is_missing(cell)]
-    if not 0 < len(undated) < len(table):
-        return timed
-    warn(
-        f"{len(undated):,} of {len(table):,} cases have no '{timed.heading}', and are left out",
-        "Fill it in, or allow for them with `reporting`.",
-        table.place(undated[0]),
-    )
-    dated = [row for row in table.rows if not table.is_missing(row[timed.column])]
-    return replace(timed, table=table.rebuilt(dated))
 
 
 def _cases(timeline: Timeline, fields: dict[str, Node], rows: Node, others: list[str]) -> _Records:

@@ -10,6 +10,7 @@ from itertools import chain, product
 
 import numpy as np
 
+from compartmental.compiler.network import compile_model
 from compartmental.errors import CompartmentalError, Problems
 from compartmental.expressions.tree import ONE, ZERO, Call, Expr, Loop, Number, Ref, Sum, refs
 from compartmental.files.nodes import Mapping, Node, Scalar
@@ -17,7 +18,7 @@ from compartmental.fitting.likelihoods.deterministic import PathLikelihood
 from compartmental.fitting.likelihoods.forward import ForwardLikelihood
 from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
 from compartmental.fitting.likelihoods.series import COLUMN, EXPECTED, Observed, SeriesLikelihood
-from compartmental.fitting.read.context import Context, Need
+from compartmental.fitting.read.context import CLOCKS, Context, Need
 from compartmental.fitting.read.rows import ROW_KEYS, Rows, SeriesTables
 from compartmental.plugin.contract import Backend
 from compartmental.plugin.noise import Noise
@@ -27,7 +28,7 @@ from compartmental.spec.model import Model, definition_of
 from compartmental.spec.names import Names
 from compartmental.spec.numbers import read_formula, read_number
 from compartmental.workflow.series.definition import Series
-from compartmental.workflow.series.read import SIGNAL_KEYS, read_signal
+from compartmental.workflow.series.read import SIGNAL_KEYS, read_signal, warn_of_unused_index
 
 SERIES_KEYS = (*SIGNAL_KEYS, *ROW_KEYS, "noise")
 """A family of noise adds its parameters."""
@@ -49,7 +50,8 @@ NEED = Need(
 def read_series(node: Node, context: Context) -> SeriesLikelihood | None:
     model, solver = context.model, context.solver
     start, dimensions = (model.start, model.dimensions) if model else (None, {})
-    reader = _Reader(context, SeriesTables(context.data, start, dimensions))
+    is_timed = model is not None and bool(CLOCKS & compile_model(model).features.keys())
+    reader = _Reader(context, SeriesTables(context.data, start, dimensions, is_timed))
     pairs, series = node.as_mapping("`series`").pairs(), []
     if not pairs:
         node.fail("`series` names no column", "Add `cases: {prevalence: I, noise: poisson}`.")
@@ -83,7 +85,10 @@ def read_series(node: Node, context: Context) -> SeriesLikelihood | None:
 def names_used(node: Node) -> set[str]:
     """The names in the formulas of a `series` section."""
     entries = node.entries.values() if isinstance(node, Mapping) else ()
-    return {name for each in entries if isinstance(each, Mapping) for name in _names(each.entries)}
+    fields = [each.entries for each in entries if isinstance(each, Mapping)]
+    # A name in a delay is refused there, and need not be reported as unused too.
+    delays = [own[word].plain() for own in fields for word in own.keys() & {"delay", "stay"}]
+    return {*chain(*map(_names, fields)), *re.findall(r"\w+", str(delays))}
 
 
 def _names(fields: dict[str, Node]) -> Iterator[str]:
@@ -264,6 +269,7 @@ def _signal(key: Scalar, fields: dict[str, Node], model: Model) -> Series:
         signal = replace(
             read_signal(replace(key, text="series"), plain, model), name=key.text.strip()
         )
+    warn_of_unused_index(key, fields, signal)
     for misplaced in fields.keys() & {"interval", "cumulative", "revisions"}:
         if not signal.has_periods:
             fields[misplaced].fail(f"`{misplaced}` is for incidence alone", "Remove it.")

@@ -12,14 +12,13 @@ from compartmental.expressions.evaluation import Array
 from compartmental.files.nodes import Mapping as MappingNode
 from compartmental.files.nodes import Node
 from compartmental.fitting.likelihoods.states import StatesLikelihood
-from compartmental.fitting.read.context import Context, Need, require_counts
+from compartmental.fitting.read.context import CLOCKS, Context, Need, require_counts
 from compartmental.fitting.read.rows import Timeline, read_timeline
 from compartmental.fitting.unknowns import feeding_counts
 from compartmental.spec.changes import settable
 from compartmental.spec.model import Model, definition_of
 
 NEED = Need("give the chance of moving between states", lambda b: b.transition is not None)
-_CLOCKS = {"time", "timed-events"}
 
 
 def read_states(node: Node, context: Context) -> StatesLikelihood | None:
@@ -27,7 +26,7 @@ def read_states(node: Node, context: Context) -> StatesLikelihood | None:
     pairs = node.pairs() if isinstance(node, MappingNode) else [(n, n) for n in node.as_list()]
     if not pairs:
         node.fail("`states` names no compartment", "List them, as in `states: [S, I, R]`.")
-    timed = model is not None and bool(_CLOCKS & compile_model(model).features.keys())
+    timed = model is not None and bool(CLOCKS & compile_model(model).features.keys())
     timeline = read_timeline(context.data, timed, model.start if model else None)
     columns: dict[int, Array] = {}
     for key, column in pairs:

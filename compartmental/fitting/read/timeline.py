@@ -52,6 +52,10 @@ class Timeline:
     def period(self) -> Period | None:
         return self.read.period
 
+    def is_by_period(self, interval: Node | None) -> bool:
+        """Whether each row covers just its own period. Days can be put into longer intervals."""
+        return bool(self.period and not (self.period.name == "day" and interval))
+
     @property
     def kept(self) -> Array:
         return self.inside(self.times)
@@ -108,6 +112,12 @@ def timeline_of(
             "the times are dates, but nothing says on which date the model starts",
             "Add the date of the initial counts beside `file`, as in "
             f"`start: {day}` (the beginning of {which}).",
+        )
+    if start and read.is_shifted_from(calendar):
+        start.fail(
+            f"this `start` is not the model's, {calendar}, from which its own dates count",
+            "Remove it. To start on another day, change `start` in the model, as in "
+            "`model: {extends: FILE, start: DATE}`.",
         )
     if start and not read.origin and is_date(start.as_text("`start`")):
         start.fail(

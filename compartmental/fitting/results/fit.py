@@ -87,7 +87,8 @@ class Fit:
         Returns:
             A Matplotlib figure.
         """
-        return plot_fit(self._setup, self._panels, self._simulated if self._setup.forecast else [])
+        forecasts = self._simulated if self._setup.forecast else []
+        return plot_fit(self._setup, self.model, self._panels, forecasts)
 
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write the results.

@@ -37,7 +37,7 @@ def report(
     forecasts: Sequence[Simulated],
 ) -> str:
     content, settings = setup.document.plain(), setup.settings
-    figure = plot_fit(setup, fitted, forecasts)
+    figure = plot_fit(setup, model, fitted, forecasts)
     figure.suptitle("")
     figure.set_figwidth(11)
     title = "The fit and the forecast" if forecasts else "The fit"

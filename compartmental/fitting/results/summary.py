@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.likelihoods.forward import ForwardLikelihood
 from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.results.summary import Section
+from compartmental.spec.calendar import date_text
 
 
 def describe(setup: Setup) -> str:
@@ -42,7 +44,15 @@ def estimates(setup: Setup, found: Estimate) -> Section:
         f" ± {error:.2f}" if error else ""
     )
     note += " at the medians" if draws else f", AIC {found.aic:.{digits}f}"
-    return Section([*headers, ""], rows, [note])
+    return Section([*headers, ""], rows, [*_as_dates(setup, found), note])
+
+
+def _as_dates(setup: Setup, found: Estimate) -> Iterator[str]:
+    start = setup.likelihood.model.start
+    for key in (each.key for each in setup.unknowns if each.is_date):
+        assert start is not None
+        ends = " to ".join(date_text(end, start) for end in found.intervals.get(key, ()))
+        yield f"{key} falls on {date_text(found.values[key], start)}" + f" ({ends})" * bool(ends)
 
 
 def _figures(value: float, interval: tuple[float, float] | None) -> tuple[str, str]:

@@ -16,7 +16,7 @@ from compartmental.fitting.sample.ensemble import ensemble_steps, scatter
 from compartmental.fitting.sample.metropolis import first_state, metropolis_steps, proposal
 from compartmental.fitting.surface import Surface
 from compartmental.fitting.work import Data, Work
-from compartmental.progress import progress
+from compartmental.progress import steady_progress
 
 _DISAGREE = 1.05
 """The R-hat that is warned of."""
@@ -52,7 +52,7 @@ def run_chains(surface: Surface, starts: Sequence[Data], settings: Settings, wor
     # Chains that do agree have an R-hat of about 1 + chains / ESS. Twice that excess is allowed.
     mixed = np.clip(1 + 2 * settings.chains / settings.ess, 1.01, _DISAGREE)
     done, share = 0, 0.0
-    with progress("sampling", 1) as report:
+    with steady_progress("sampling", 1) as report:
         while True:
             steps = min(max(_SHORTEST_STRETCH, done // 5), 500, max(most, 12) - done)
             common: Data = {"steps": steps}

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Mapping
+from contextlib import closing, nullcontext
 from typing import Any
 
 from compartmental.errors import CompartmentalError
 from compartmental.memory import available_cores
-from compartmental.progress import progress
+from compartmental.progress import steady_progress
 from compartmental.workflow.execution.cluster import Cluster
 from compartmental.workflow.execution.journal import Journal
 from compartmental.workflow.execution.local import LocalCores
@@ -42,10 +41,13 @@ def complete(
     """
     finished = journal.finished(tasks)
     due = [key for key in tasks if key not in finished]
-    with _counter(label, len(due)) as done:
-        for number, piece in executor.perform([tasks[key] for key in due], later):
+    # With few tasks, the backends' own progress bars are shown instead.
+    is_few = len(due) <= _FEW_TASKS
+    with nullcontext(lambda done: None) if is_few else steady_progress(label, len(due)) as report:
+        pieces = executor.perform([tasks[key] for key in due], later)
+        for done, (number, piece) in enumerate(pieces, 1):
             journal.put(due[number], piece)
-            done.append(number)
+            report(done)
     return finished
 
 
@@ -63,25 +65,3 @@ def check_executor(scheduler: Any, workers: Any) -> None:
             "`workers` counts local cores, and a scheduler has workers of its own",
             "Give one or the other.",
         )
-
-
-@contextmanager
-def _counter(label: str, total: int) -> Iterator[list[int]]:
-    """A bar of the tasks done, kept up by a thread of its own while this one is in a backend."""
-    done: list[int] = []
-    if total <= _FEW_TASKS:  # the backends' own progress bars are shown instead
-        yield done
-        return
-    over = threading.Event()
-    with progress(label, total) as report:
-
-        def tick() -> None:
-            while not over.wait(0.2):
-                report(len(done))
-
-        (ticker := threading.Thread(target=tick, daemon=True)).start()
-        try:
-            yield done
-        finally:
-            over.set()
-            ticker.join()

@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection
 from dataclasses import replace
 
-from compartmental.errors import Problems, suggest
+from compartmental.errors import Problems, suggest, warn
 from compartmental.expressions.parser import parse_key
 from compartmental.expressions.tree import ONE, ZERO, Call, Expr, Loop, Number, Sum, add, refs
 from compartmental.files.nodes import Mapping, Node, Scalar
@@ -87,6 +87,18 @@ def read_signal(key: Scalar, fields: dict[str, Node], model: Model) -> Series:
     return Series(name, label, loops, formula, "incidence" in fields, reporting, delay, stay)
 
 
+def warn_of_unused_index(key: Scalar, fields: dict[str, Node], series: Series) -> None:
+    """A bare name is the total over its strata, so every stratum would show the same."""
+    words = re.findall(r"\w+", str([fields[word].plain() for word in fields.keys() & SIGNAL_KEYS]))
+    for loop in [loop for loop in series.loops if loop.variable not in words][:1]:
+        warn(
+            f"the series '{series.name}' does not use its index '{loop.variable}', so it shows the "
+            f"total in every stratum of {loop.dimension}",
+            f"Write `[{loop.variable}]` after the name that it shows, or remove the index.",
+            key.place,
+        )
+
+
 def _without_indices(label: str, loops: tuple[Loop, ...]) -> str:
     """`onset[a]` is `onset` in a series by `a`, whose strata are named where it is shown."""
     own = {loop.variable for loop in loops}
@@ -105,6 +117,7 @@ def _entry(key: Scalar, node: Node, model: Model, problems: Problems) -> Series:
     takes = [each for each in noise.parameters if each != "reporting"] if noise else []
     fields = node.as_fields(what, (*SERIES_KEYS, *takes), problems)
     series = read_signal(key, fields, model)
+    warn_of_unused_index(key, fields, series)
     if "every" in fields:
         if not 0 < (every := read_number(fields["every"], "`every`")) < math.inf:
             fields["every"].fail(f"`every` cannot be {every:g}", "Give a length of time above 0.")
@@ -184,6 +197,11 @@ def _reporting(node: Node, definition: Definition, loops: tuple[Loop, ...]) -> E
 
 def _delay(word: str, node: Node) -> Delay:
     if not isinstance(node, Mapping):
+        for ref in refs(read_formula(node, f"`{word}`", None))[:1]:
+            node.fail(
+                f"`{word}` cannot use '{ref.name}', so it cannot be estimated or varied",
+                "Give a number, or write the wait into the model as a compartment.",
+            )
         if not 0 <= (lag := read_number(node, f"`{word}`")) < math.inf:
             node.fail(f"`{word}` cannot be {lag:g}", "Give a length of time, or a distribution.")
         return Delay.fixed(lag)
