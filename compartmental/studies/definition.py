@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import ZERO, Expr
 from compartmental.plugin.contract import Backend
@@ -176,13 +178,21 @@ class Study:
         """The ends and starts of each series."""
         if not self.series:
             return {}
-        methods = [method for method in self.methods if method.backend.gives == "paths"]
-        output = methods[0].times(self.model)
-        dt = max(given_step(method.backend, method.options) or 0 for method in methods)
+        return self.periods_on(next(m for m in self.methods if m.backend.gives == "paths"))
+
+    def periods_on(self, method: Method) -> dict[str, tuple[Array, Array]]:
+        """`periods` as this backend's options give them. With `every` they reach its horizon."""
+        methods = [each for each in self.methods if each.backend.gives == "paths"]
+        output, whole = method.times(self.model), np.array([0, method.horizon(self.model)])
+        dt = max(given_step(each.backend, each.options) or 0 for each in methods)
         if dt and not any(m.options.get("step") or m.options.get("times") for m in methods):
             step = dt * max(1, math.ceil(output[1] / dt - 1e-6))
             output = output_times(self.model, TimeOptions(until=float(output[-1]), step=step))
-        return {name: each.periods(output) for name, each in self.series.items()}
+        spacing = None if method.options.get("times") else output[1]
+        return {
+            name: each.periods(whole) if each.every else each.periods(output, spacing)
+            for name, each in self.series.items()
+        }
 
     @property
     def draws(self) -> int:

@@ -274,7 +274,7 @@ def test_the_axes_of_fan_charts_have_plain_and_true_labels(tmp_path):
     model = {"dimensions": {"quantile": ["poor", "rich"]}, "compartments": {"X[quantile]": 9}}
     model |= {"reactions": {"loss[q in quantile]": "X[q] -> @ X[q]"}, "until": 10}
     series = {"still_here[q in quantile]": {"prevalence": "X[q]"}, "lost": {"incidence": "loss"}}
-    cm.study({"model": model, "options": {"step": 7}, "series": series}, tmp_path)
+    cm.study({"model": model, "options": {"times": [0, 7, 10]}, "series": series}, tmp_path)
     here, lost = Page(tmp_path).figures[:2]
     assert "still here" in here and "X[q]" not in here
     assert "unequal lengths" in lost

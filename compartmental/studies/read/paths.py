@@ -179,7 +179,7 @@ def check_paths(study: Study, fields: dict[str, Node]) -> None:
 
 
 def _check_series(study: Study, node: Node) -> None:
-    grids = [m.times(study.model) for m in study.methods if m.backend.gives == "paths"]
+    grids = [study.periods_on(m) for m in study.methods if m.backend.gives == "paths"]
     if not grids:
         node.fail(
             "no backend of this study gives paths, which series need", "Add one, such as ode."
@@ -188,13 +188,14 @@ def _check_series(study: Study, node: Node) -> None:
     for name, series in study.series.items():
         if name in (*study.varied, *study.fixed, *columns, LOST_MASS):
             node.fail(f"the name '{name}' is taken", "Pick another for this series.")
-        if len({series.periods(grid)[0].tobytes() for grid in grids}) > 1:
+        if len({grid[name][0].tobytes() for grid in grids}) > 1:
             node.fail(
                 f"the backends would give '{name}' at different times",
                 "Give `until`, `step` or `times` once, under `options`.",
             )
         if not len(study.periods[name][0]):
             node.fail(f"the run covers no whole period of '{name}'", "Raise `until`.")
+        series.warn_of_long_first_period(*study.periods[name], node.place)
 
 
 def _reads_time(formula: Expr, definition: Definition) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from compartmental.errors import CompartmentalError
+from compartmental.errors import CompartmentalError, Place, warn
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import ONE, Expr, Loop
 from compartmental.plugin.noise import Noise
@@ -16,6 +16,7 @@ from compartmental.workflow.series.recorded import RecordedPaths, counting
 
 EXPECTED = "expected"
 _MOST_PERIODS = 1_000_000
+_SAME_LENGTH = 1e-6
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,14 @@ class Series:
             strata[dim] = list(model.dimensions[loop.dimension])
         return strata
 
-    def periods(self, output: Array) -> tuple[Array, Array]:
-        """`ends` and `starts`: at each `every` up to the last output time, or else at those."""
+    def periods(self, output: Array, step: float | None = None) -> tuple[Array, Array]:
+        """`ends` and `starts`: at each `every` up to the last output time, or else at those.
+
+        `step` is their spacing, unless they were listed. A last period shorter than it is left out.
+        """
         edges = output if output[0] == 0 or not self.has_periods else np.append(0.0, output)
+        if step and self.has_periods and (np.diff(edges[-2:]) < step * (1 - _SAME_LENGTH)).any():
+            edges = edges[:-1]
         if self.every:
             if output[-1] > _MOST_PERIODS * self.every:
                 raise CompartmentalError(
@@ -70,6 +76,19 @@ class Series:
             multiples = [float(f"{k * self.every:.15g}") for k in range(count + 1)]
             edges = np.minimum(multiples, output[-1])
         return (edges[1:], edges[:-1]) if self.has_periods else (edges, edges)
+
+    def warn_of_long_first_period(
+        self, ends: Array, starts: Array, place: Place | None = None
+    ) -> None:
+        """Output times that begin late would make all that came before look like one report."""
+        lengths = ends - starts
+        if len(ends) > 2 and starts[0] == 0 and lengths[0] > 1.5 * lengths[1:].max():
+            warn(
+                f"the first value of '{self.name}' counts everything from time 0 to {ends[0]:g}, "
+                f"and the next only a period of {lengths[1]:g}",
+                "Give the series an `every`, or add earlier output `times`.",
+                place,
+            )
 
     def needs(self, ends: Array, starts: Array, dt: float | None = None) -> Array:
         """When to record the paths. `dt` is a backend's step, which an output would cut in two."""

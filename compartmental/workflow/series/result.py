@@ -13,6 +13,8 @@ from compartmental.compiler.network import compile_model
 from compartmental.errors import CompartmentalError, Problems, warn
 from compartmental.expressions.evaluation import Array
 from compartmental.files.nodes import from_python
+from compartmental.plugin.grid import output_times
+from compartmental.plugin.options import TimeOptions
 from compartmental.plugin.registry import discover
 from compartmental.results.provenance import model_of
 from compartmental.spec.calendar import to_dates
@@ -54,7 +56,7 @@ def series(result: Dataset, series: Mapping[str, Any]) -> Dataset:
     problems.raise_any()
     paths, arrays = _paths(result, model, [*chosen.values()]), []
     for each in chosen.values():
-        ends, starts = each.periods(output)
+        ends, starts = each.periods(output, _step(result, model))
         if output[0] > 0:  # a resumed run, or chosen times: keep what does not reach further back
             needed = [each.needs(ends[[k]], starts[[k]]) for k in range(len(ends))]
             kept = (ends >= output[0]) & [((t >= output[0]) | (t == 0)).all() for t in needed]
@@ -62,6 +64,7 @@ def series(result: Dataset, series: Mapping[str, Any]) -> Dataset:
                 kept[0] = False  # it would hold all that happened since time 0
             ends, starts = ends[kept], starts[kept]
         _check_times(each, ends, paths.times)
+        each.warn_of_long_first_period(ends, starts)
         values, strata = each.expected(paths, ends, starts), each.strata(model)
         if each.noise and "run" in result.coords:
             noise, runs = discover(quiet=True).noises[each.noise], result["run"].values.ravel()
@@ -75,6 +78,14 @@ def series(result: Dataset, series: Mapping[str, Any]) -> Dataset:
     if "run" in result.dims:
         return found.assign_coords(run=result["run"])
     return found.isel(run=0, missing_dims="ignore")
+
+
+def _step(result: Dataset, model: Model) -> float | None:
+    """The spacing of the run's output times, unless they were listed."""
+    options = json.loads(result.attrs.get("options", "{}"))
+    if options.get("times") or not (until := options.get("until")):
+        return None
+    return float(output_times(model, TimeOptions(until=until, step=options.get("step")))[1])
 
 
 def _is_first_output(result: Dataset, time: float) -> bool:
