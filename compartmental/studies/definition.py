@@ -52,6 +52,8 @@ class Scope:
     series: dict[str, Series] = field(default_factory=dict)
     along: dict[str, PathOutcome] = field(default_factory=dict)
     """Under the name that stands for it in `definition`."""
+    spans: dict[tuple[str, str], str] = field(default_factory=dict)
+    """Each `count`, under the names in `along` of its first and last values."""
     computed: set[str] = field(default_factory=set)
     """The name that stands for the reproduction number, if it is used."""
 

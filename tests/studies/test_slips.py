@@ -40,3 +40,64 @@ def test_times_that_begin_late_get_a_warning(cases):
 def test_a_series_with_its_own_spacing_reaches_the_horizon():
     weekly = {"cases": {"incidence": "onset", "every": 7}}
     assert_allclose(of_study(weekly, times=[3, 8], until=21), onsets(0, 7, 14, 21), rtol=1e-5)
+
+
+RISKS = DECAY | {
+    "parameters": DECAY["parameters"]
+    | {"risk[age]": [0.1, 0.5], "share": {"times": [0, 10], "values": [0.5, 0.2]}}
+}
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        {"series": {"x[a in age]": {"incidence": "onset", "reporting": "risk[a]"}}},
+        {"series": {"x[a in age]": {"prevalence": "risk[a] * Y"}}},
+        {"series": {"x": {"incidence": "sum(risk[a] * onset for a in age)"}}},
+        {"outcomes": {"x": "sum(risk[a] * onset_final for a in age)"}},
+        {"outcomes": {"x": "at(sum(risk[a] * Y for a in age), 3)"}},
+    ],
+)
+def test_a_forgotten_index_gets_a_warning(written):
+    with pytest.warns(cm.CompartmentalWarning, match="each stratum of age gets the total"):
+        cm.study({"model": RISKS, **written})
+
+
+def test_a_total_beside_a_stratum_is_meant():
+    result = cm.study({"model": RISKS, "series": {"x[a in age]": {"prevalence": "X[a] / X"}}})
+    assert_allclose(result.x.sel(age="young"), 2 / 3, rtol=1e-5)
+
+
+def test_a_changing_share_of_a_stay_gets_a_warning():
+    beds = {"incidence": "onset", "reporting": "share", "stay": 5}
+    with pytest.warns(cm.CompartmentalWarning, match="even those who entered earlier"):
+        cm.study({"model": RISKS, "series": {"beds": beds}})
+
+
+@pytest.mark.parametrize(
+    ("counted", "message"),
+    [
+        ("share * onset", "changes over a run"),
+        ("leave / onset", "weighted sum"),
+        ("k", "weighted sum"),
+        ("k * onsett", "unknown name"),
+    ],
+)
+def test_count_refuses_what_is_no_sum_of_reactions(counted, message):
+    with pytest.raises(cm.CompartmentalError, match=message):
+        cm.study({"model": RISKS, "outcomes": {"x": f"count({counted}, 5, 15)"}})
+
+
+def test_a_count_whose_swept_date_passes_its_end_fails():
+    study = {"model": RISKS, "sweep": {"t_stop": ["2020-02-06", "2020-02-21"]}}
+    study["outcomes"] = {"x": "count(sum(risk[a] * onset[a] for a in age), t_stop, 15)"}
+    with pytest.warns(cm.CompartmentalWarning, match="run backwards, from 20 to 15"):
+        result = cm.study(study)
+    assert_allclose(result.x, [35 / 150 * onsets(5, 15)[0], np.nan], rtol=1e-5)
+
+
+def test_a_table_over_time_is_not_shown_as_its_first_value():
+    faster = {"k": {"times": [0, 10], "values": [0.1, 0.2]}}
+    result = cm.study({"model": DECAY, "scenarios": {"as is": {}, "faster": faster}})
+    assert_allclose(result.k, [0.1, np.nan])
+    assert_allclose(result.X_final, 150 * np.exp([-2.1, -3.2]), rtol=1e-5)

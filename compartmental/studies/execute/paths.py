@@ -101,6 +101,11 @@ class PathReader:
                 for case in np.flatnonzero(~is_known).tolist():
                     failures[case] = f"`{name}` is at time {time[case]:g}, {why}"
                 times[name] = np.where(is_known, time, last)
+        for (earlier, later), count in task.scope.spans.items():
+            if earlier in times and later in times:
+                for case in np.flatnonzero(times[earlier] > times[later]).tolist():
+                    span = f"from {times[earlier][case]:g} to {times[later][case]:g}"
+                    failures.setdefault(case, f"the times of `{count}` run backwards, {span}")
         return times
 
     def _highest(self, grid: Array, failures: dict[int, str]) -> dict[str, Array]:

@@ -17,6 +17,7 @@ from compartmental.spec.names import EPIDEMIC_QUANTITIES, RESERVED, Names
 from compartmental.spec.numbers import read_formula
 from compartmental.studies.definition import REPRODUCTION_NUMBER, Scenario, Scope, free_name
 from compartmental.studies.read.paths import PATH_FUNCTIONS, add_series, name_path_outcomes
+from compartmental.workflow.series.read import warn_of_totals
 
 EXTINCT = "extinct"
 EPIDEMIC = (*EPIDEMIC_QUANTITIES, EXTINCT)
@@ -97,6 +98,7 @@ def resolve(formula: Expr, scope: Scope, scenario: Scenario, scenarios: Sequence
     problems.raise_any()
     resolved = Names(definition, problems).expression(formula)
     problems.raise_any()
+    warn_of_totals(resolved, (), definition, None)
 
     def written_out(part: Expr) -> Expr:
         if isinstance(part, Ref) and not part.subscripts:

@@ -26,10 +26,11 @@ from compartmental.spec.model import Model, definition_of
 from compartmental.spec.names import Names
 from compartmental.spec.numbers import read_number
 from compartmental.spec.order import inputs, tabulated
+from compartmental.spec.rules import changing
 from compartmental.studies.definition import LOST_MASS, PathOutcome, Scenario, Scope, Study
 from compartmental.workflow.opening import placed
 from compartmental.workflow.series.definition import Series
-from compartmental.workflow.series.read import read_series
+from compartmental.workflow.series.read import is_weighted_sum, read_series, warn_of_totals
 
 PATH_FUNCTIONS = {"max": 1, "min": 1, "at": 2, "count": 3}
 """With the number of arguments of each."""
@@ -73,7 +74,7 @@ def name_path_outcomes(
     """Put a name, declared in the scope, in place of each call of a path function."""
     own = _with_absent(scenario, scenarios)
 
-    def named(function: str, argument: Expr, time: Expr = ZERO) -> Expr:
+    def named(function: str, argument: Expr, time: Expr = ZERO) -> Ref:
         outcome = _outcome(function, argument, time, scope, own)
         name = f"{function}({text(argument)}{f', {text(time)}' * (function == 'at')})"
         scope.along[name], scope.definition.parameters[name] = outcome, Quantity((), ZERO)
@@ -87,7 +88,9 @@ def name_path_outcomes(
             return named(function, *part.arguments)
         argument, first, last = part.arguments
         _check_count(argument, first, last, scope, own)
-        return add(named("at", argument, last), negate(named("at", argument, first)))
+        later, earlier = named("at", argument, last), named("at", argument, first)
+        scope.spans[earlier.name, later.name] = f"count({', '.join(map(text, part.arguments))})"
+        return add(later, negate(earlier))
 
     return transform(formula, visit)
 
@@ -109,11 +112,27 @@ def _refuse_two_meanings(function: str, argument: Expr, scope: Scope, model: Def
 
 def _check_count(argument: Expr, first: Expr, last: Expr, scope: Scope, own: Definition) -> None:
     others = {*scope.series, *own.compartments, *own.variables, TIME, TOTAL}
+    unknown = {ref.name for ref in refs(argument)} - own.parameters.keys() - others
+    is_sum = is_weighted_sum(
+        argument, {*own.reactions, *unknown}
+    )  # a misspelling has its own error
     for ref in refs(argument):
         if ref.name in others - {*own.reactions, *own.parameters} or own.group(ref.name):
             raise CompartmentalError(
                 f"`count` takes a reaction, and '{ref.name}' is not one",
                 f"Write `count(infection, 10, 20)`, or `at({ref.name}, 20) - at({ref.name}, 10)`.",
+                ref.place,
+            )
+        if ref.name in changing(own) - own.reactions.keys():
+            raise CompartmentalError(
+                f"'{ref.name}' changes over a run, so it cannot weigh a reaction's count",
+                "Count each span in which it is constant, or give its share a reaction of its own.",
+                ref.place,
+            )
+        if ref.name in {*own.reactions, *own.parameters} and not is_sum:
+            raise CompartmentalError(
+                "`count` takes a reaction, or a weighted sum of reactions",
+                "Count each on its own, as in `count(death, 10, 20) / count(onset, 10, 20)`.",
                 ref.place,
             )
         if isinstance(first, Number) and isinstance(last, Number) and first.value > last.value:
@@ -146,6 +165,7 @@ def _outcome(
     within = series_scope(scope.series[series], own) if series else own
     formula = Names(within, problems).expression(argument)
     problems.raise_any()
+    warn_of_totals(formula, (), within, None)
     return PathOutcome(function, _zero_if_absent(formula, scope), time, series)
 
 

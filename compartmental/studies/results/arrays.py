@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from compartmental.expressions.evaluation import Array
-from compartmental.spec.model import Model
+from compartmental.spec.model import Model, definition_of
 from compartmental.spec.names import EPIDEMIC_QUANTITIES
+from compartmental.spec.order import tabulated
 from compartmental.spec.values import Values
 from compartmental.studies.definition import REPRODUCTION_NUMBER, Search, Study
 from compartmental.studies.execute.plan import Plan
@@ -153,6 +154,7 @@ class Results:
         study, count = self.study, math.prod(grid)
         keys = study.fixed
         table = {k: np.full((len(study.scenarios), count), np.nan) for k in (*keys, *study.varied)}
+        shown = set(study.varied)
         for number, scenario in enumerate(study.scenarios):
             width = sum(np.size(each) for each in scenario.model.parameters.values()) + 1
             for start in range(0, count, step := max(1, 1_000_000 // width)):
@@ -163,18 +165,21 @@ class Results:
                         scenario.model, study.scopes[scenario.name].definition, values
                     )
                     values = _single_values(scenario.model, keys, known) | values
+                shown.update(values)
                 for key, numbers in values.items():
                     table[key][number, cases] = numbers
-        return {k: v for k, v in table.items() if k in study.varied or not np.isnan(v).all()}
+        return {k: v for k, v in table.items() if k in shown}
 
 
 def _single_values(model: Model, keys: Iterable[str], known: Values) -> dict[str, Array]:
-    """The keys that have one number for each case, and not one for each stratum."""
-    values = {}
+    """The keys that have one number for each case, and not one for each stratum or time."""
+    values, tables = {}, tabulated(definition_of(model))
     for key in keys:
         if found := target(model, key):
             array = known[found[0]][found[1]]
             rows = array.reshape(-1, array.shape[-1])
-            if (rows == rows[0]).all():
+            if found[0] in tables:
+                values[key] = np.full_like(rows[0], np.nan)
+            elif (rows == rows[0]).all():
                 values[key] = rows[0]
     return values

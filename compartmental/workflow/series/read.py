@@ -7,9 +7,21 @@ import re
 from collections.abc import Collection
 from dataclasses import replace
 
-from compartmental.errors import Problems, suggest, warn
+from compartmental.errors import Place, Problems, suggest, warn
 from compartmental.expressions.parser import parse_key
-from compartmental.expressions.tree import ONE, ZERO, Call, Expr, Loop, Number, Sum, add, refs
+from compartmental.expressions.tree import (
+    ONE,
+    ZERO,
+    Call,
+    Expr,
+    Loop,
+    Number,
+    Sum,
+    add,
+    free_loops,
+    refs,
+    walk,
+)
 from compartmental.files.nodes import Mapping, Node, Scalar
 from compartmental.plugin.registry import discover
 from compartmental.spec.definition import Definition, Quantity
@@ -84,7 +96,9 @@ def read_signal(key: Scalar, fields: dict[str, Node], model: Model) -> Series:
     problems.raise_any()
     label = _without_indices(label, loops)
     delay, stay = delays.get("delay", NO_DELAY), delays.get("stay")
-    return Series(name, label, loops, formula, "incidence" in fields, reporting, delay, stay)
+    series = Series(name, label, loops, formula, "incidence" in fields, reporting, delay, stay)
+    _warn_of_slips(key, fields, series, model)
+    return series
 
 
 def warn_of_unused_index(key: Scalar, fields: dict[str, Node], series: Series) -> None:
@@ -96,6 +110,49 @@ def warn_of_unused_index(key: Scalar, fields: dict[str, Node], series: Series) -
             f"total in every stratum of {loop.dimension}",
             f"Write `[{loop.variable}]` after the name that it shows, or remove the index.",
             key.place,
+        )
+
+
+def warn_of_totals(
+    formula: Expr, loops: tuple[Loop, ...], definition: Definition, place: Place | None
+) -> None:
+    """A count without its index, as in `ihr[a] * onset`, gives each stratum the total of all.
+
+    `formula` is resolved against `definition`. `loops` are those that it is known to use.
+    """
+    sums = [(part.body, part.loop) for part in walk(formula) if isinstance(part, Sum)]
+    counts = definition.compartments | definition.reactions
+    for body, loop in [*((formula, loop) for loop in loops), *sums]:
+        read = [ref for ref in refs(body) if ref.name not in definition.parameters]
+        if any(each.dimension == loop.dimension for ref in read for each in ref.subscripts):
+            continue
+        for ref in (ref for ref in read if ref.name in counts):
+            if any(each.dimension == loop.dimension for each in counts[ref.name].loops):
+                warn(
+                    f"'{ref.name}' has no index here, so each stratum of {loop.dimension} gets the "
+                    "total of them all",
+                    f"For each stratum's own, give it the index `{loop.variable}`.",
+                    ref.place or place,
+                )
+                return
+
+
+def _warn_of_slips(key: Scalar, fields: dict[str, Node], series: Series, model: Model) -> None:
+    definition = definition_of(model)
+    used = {
+        loop.variable for each in (series.formula, series.reporting) for loop in free_loops(each)
+    }
+    loops = tuple(loop for loop in series.loops if loop.variable in used)
+    warn_of_totals(series.formula, loops, definition, key.place)
+    constant = definition.parameters.keys() - changing(definition)
+    varying = [ref.name for ref in refs(series.reporting) if ref.name not in constant]
+    if series.stay and varying:
+        warn(
+            f"'{varying[0]}' changes over a run, and `reporting` applies its present value to all "
+            f"who are in '{series.name}', even those who entered earlier",
+            "For a share that is settled on entry, split the reaction in two in the model, and "
+            "count one of them.",
+            fields["reporting"].place,
         )
 
 
@@ -163,7 +220,7 @@ def _incidence(node: Node, definition: Definition, loops: tuple[Loop, ...]) -> t
                 "Put it in `reporting`, which is read at the time of each report.",
             )
         terms.append(_formula(item, "a reaction", scope, loops))
-        if not _is_weighted_sum(terms[-1], definition.reactions):
+        if not is_weighted_sum(terms[-1], definition.reactions):
             item.fail(
                 "`incidence` must be a weighted sum of reactions",
                 "Write it like `onset` or `sum(severe[a] * onset[a] for a in age)`.",
@@ -171,16 +228,17 @@ def _incidence(node: Node, definition: Definition, loops: tuple[Loop, ...]) -> t
     return add(*terms), "incidence of " + " + ".join(item.as_text("a reaction") for item in items)
 
 
-def _is_weighted_sum(formula: Expr, reactions: Collection[str]) -> bool:
+def is_weighted_sum(formula: Expr, reactions: Collection[str]) -> bool:
+    """Whether it adds up counts of reactions, each times a factor that holds none."""
     if isinstance(formula, Sum):
-        return _is_weighted_sum(formula.body, reactions)
+        return is_weighted_sum(formula.body, reactions)
     parts = formula.arguments if isinstance(formula, Call) else (formula,)
     counts = [part for part in parts if any(ref.name in reactions for ref in refs(part))]
     if not isinstance(formula, Call):
         return bool(counts)
     allowed = {"+": counts == list(parts), "*": len(counts) == 1, "/": counts == [parts[0]]}
     is_allowed = (allowed | {"neg": bool(counts)}).get(formula.function, False)
-    return is_allowed and all(_is_weighted_sum(part, reactions) for part in counts)
+    return is_allowed and all(is_weighted_sum(part, reactions) for part in counts)
 
 
 def _reporting(node: Node, definition: Definition, loops: tuple[Loop, ...]) -> Expr:
