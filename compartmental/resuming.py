@@ -13,11 +13,13 @@ import numpy as np
 from compartmental.compiler.carrying import carried_frames
 from compartmental.compiler.features import is_whole
 from compartmental.compiler.network import Network, compile_model, fill_counters
-from compartmental.errors import CompartmentalError
+from compartmental.errors import CompartmentalError, warn
 from compartmental.expressions.evaluation import Array
+from compartmental.expressions.tree import refs
 from compartmental.plugin.contract import Backend
 from compartmental.plugin.hidden_state import ATTRIBUTE, hidden_slots, unpack
 from compartmental.plugin.paths import FINAL, Paths, paths_dataset
+from compartmental.spec.formulas import formulas_in
 from compartmental.spec.model import Model, definition_of, loads
 
 if TYPE_CHECKING:
@@ -144,8 +146,30 @@ def _starts(network: Network, backend: Backend, options: Any, ending: Ending) ->
             "Choose one with `result.sel(run=[0])`, or resume them all on a stochastic backend.",
         )
     frames = carried_frames(ending.network, ending.frames, network)
+    _warn_of_new_starts(ending.network, network)
     fill_counters(network, frames[:, network.state_slots], partial(_count_so_far, ending, network))
     return np.repeat(frames, wanted // runs, axis=0)
+
+
+def _warn_of_new_starts(old: Network, new: Network) -> None:
+    """Setting `V` or `I0` looks like a way to vaccinate or to seed, but only affects time 0."""
+    own, earlier = definition_of(new.model), old.model.parameters
+    rules = (own.parameters, own.variables, own.reactions, own.events, own.interventions)
+    in_use = {ref.name for formula in formulas_in(rules) for ref in refs(formula)}
+    if any(
+        name in in_use and not np.array_equal(value, earlier.get(name, value))
+        for name, value in new.model.parameters.items()
+    ):
+        return  # the counts may only be following a parameter that was changed for another reason
+    before, after = (
+        each.labels.by_compartment(each.frame()[each.state_slots]) for each in (old, new)
+    )
+    if changed := [name for name in before if not np.allclose(before[name], after[name])]:
+        warn(
+            f"the model has another initial count of {', '.join(map(repr, changed))} than the "
+            "result had, which does nothing, as each run goes on from its end",
+            "To change a count when the runs go on, add an event with `move` at that time.",
+        )
 
 
 def _count_so_far(ending: Ending, network: Network, name: str) -> Array:

@@ -187,3 +187,11 @@ def test_the_equilibrium_of_a_changed_model_plays_no_part():
     second = cm.run(changed, resume=first, until=2)  # V grows without end, by 2 a day
     third = cm.run(changed, resume=second, until=3)
     assert [second.V[0], third.X[-1], third.V[-1]] == pytest.approx([0, 10, 4])
+
+
+@pytest.mark.parametrize("change", [{"X": 50}, {"X0": 50}])
+def test_a_new_initial_count_does_nothing_and_gets_a_warning(change):
+    model = decay(parameters={"r": 0.2, "X0": 20}, compartments={"X": "X0"})
+    with pytest.warns(cm.CompartmentalWarning, match="another initial count of 'X'"):
+        later = cm.run(model, resume=cm.run(model, until=1), until=2, set=change)
+    assert later.X[-1] == pytest.approx(20 * math.exp(-0.4), rel=1e-5)

@@ -101,3 +101,29 @@ def test_a_table_over_time_is_not_shown_as_its_first_value():
     result = cm.study({"model": DECAY, "scenarios": {"as is": {}, "faster": faster}})
     assert_allclose(result.k, [0.1, np.nan])
     assert_allclose(result.X_final, 150 * np.exp([-2.1, -3.2]), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("written", "message"),
+    [
+        ({"scenarios": {"slow": {"wait": 20}}}, "the scenario 'slow' gives 'wait'"),
+        ({"set": {"wait": 20}}, "`set` gives 'wait'"),
+        ({"sweep": {"k": [0.1], "wait": [20]}}, "`sweep` gives 'wait'"),
+        (
+            {"scenarios": {"few": {"compartments": {"X[age]": [1, 2]}}}, "sweep": {"X": [75]}},
+            "the scenario 'few' gives 'X'",
+        ),
+    ],
+)
+def test_a_value_that_a_sweep_overrides_gets_a_warning(written, message):
+    model = DECAY | {"parameters": {"wait": 10, "k": "1 / wait"}}
+    with pytest.warns(cm.CompartmentalWarning, match=message + " has no effect"):
+        result = cm.study({"model": model, "sweep": {"k": [0.1]}} | written)
+    assert_allclose(result.X_final, 150 * np.exp(-2.1), rtol=1e-5)
+
+
+def test_a_value_that_still_acts_gets_no_warning():
+    model = DECAY | {"parameters": {"wait": 10, "k": "1 / wait"}}
+    model |= {"events": {"end": {"at": "wait", "set": {"k": 0}}}}
+    result = cm.study({"model": model, "sweep": {"k": [0.1]}, "set": {"wait": 20}})
+    assert_allclose(result.X_final, 150 * np.exp(-2), rtol=1e-5)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from contextlib import suppress
 
-from compartmental.errors import CompartmentalError, Problems
+from compartmental.errors import CompartmentalError, Problems, warn
+from compartmental.expressions.tree import refs
 from compartmental.files.nodes import Mapping, Node, Scalar
 from compartmental.spec import extends
 from compartmental.spec.changes import settable
+from compartmental.spec.definition import Definition
+from compartmental.spec.formulas import formulas_in
 from compartmental.spec.model import Model, definition_of, extend, set_values
+from compartmental.spec.order import inputs
 from compartmental.studies.definition import Scenario
 
 SECTIONS = tuple(name for name in extends.SECTIONS if name != "dimensions")
@@ -105,6 +109,58 @@ def check_varied(
             for scenario in scenarios:
                 _require_one_source(key, scenario, seen, fixed)
         seen.append(key.text.strip())
+
+
+def warn_of_lost_values(
+    varied: Sequence[Scalar], model: Model, scenarios: Sequence[Scenario], fields: dict[str, Node]
+) -> None:
+    """Varying `beta` replaces its formula, so an `R0` that is set or swept then does nothing."""
+    shared = {
+        f"`{word}`": list(node.entries)
+        for word in ("set", "sweep")
+        if isinstance(node := fields.get(word), Mapping)
+    }
+    base, lost = definition_of(model).quantities(), dict[str, Scalar]()
+    for scenario in scenarios if varied else ():
+        own = definition_of(scenario.model)
+        targets = ((target(scenario.model, key.text.strip()), key) for key in varied)
+        replaced = {found[0]: key for found, key in targets if found and not found[1]}
+        used, still_used = _in_use(own, ()), _in_use(own, replaced)
+        sections = (scenario.changes.get(word) for word in ("parameters", "compartments"))
+        written = [key for each in sections if isinstance(each, dict) for key in each]
+        source = f"the scenario '{scenario.name}'"
+        # What a scenario adds needs a first value, which a sweep may replace.
+        for name in replaced.keys() & set(map(extends.stem, written)) & base.keys():
+            lost[f"the value that {source} gives '{name}'"] = replaced[name]
+        for where, keys in (shared | {source: [*scenario.keys, *written]}).items():
+            for name in set(map(extends.stem, keys)) & (used - still_used):
+                for each in replaced.keys() - {name}:
+                    if name in _behind(own, [each], ()):
+                        lost[f"the value that {where} gives '{name}'"] = replaced[each]
+    for what, key in sorted(lost.items()):
+        warn(
+            f"{what} has no effect on the model, since varying '{key.text.strip()}' overrides it",
+            "To combine them, let the model compute it from two parameters, such as a base value "
+            "and a factor, or use an intervention.",
+            key.place,
+        )
+
+
+def _in_use(own: Definition, replaced: Container[str]) -> set[str]:
+    """The names that a run reads, if the formulas of some are replaced."""
+    rules = formulas_in((own.reactions, own.events, own.interventions, own.noise))
+    read = [ref.name for formula in rules for ref in refs(formula)]
+    return _behind(own, [*own.compartments, *own.variables, *read], replaced)
+
+
+def _behind(own: Definition, names: Iterable[str], replaced: Container[str]) -> set[str]:
+    """These names and all that they read, but not through the formulas that are replaced."""
+    graph, waiting, found = inputs(own), list(names), set[str]()
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            found.add(name)
+            waiting += [] if name in replaced else graph.get(name, [])
+    return found
 
 
 def _require_one_source(

@@ -28,7 +28,7 @@ from compartmental.studies.read.sample import (
     with_observed,
     with_sampled_counts,
 )
-from compartmental.studies.read.scenarios import check_varied, read_scenarios
+from compartmental.studies.read.scenarios import check_varied, read_scenarios, warn_of_lost_values
 from compartmental.studies.read.sweep import read_sweep
 from compartmental.workflow.opening import Opened, Source, open_source
 
@@ -104,6 +104,7 @@ def read_study(source: Source) -> Study:
             if Ref(name) not in scope.columns.values():
                 scope.columns.setdefault(REPRODUCTION_NUMBER, Ref(name))
     assert model is not None
+    warn_of_lost_values(varied, model, scenarios, fields)
     study = Study(
         **words,
         text=opened.text,
