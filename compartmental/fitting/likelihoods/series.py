@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +16,7 @@ from compartmental.errors import Place
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.functions import EVERYTHING
 from compartmental.expressions.tree import ONE, Call, Expr, Number, Ref, refs
+from compartmental.files.tables.periods import Period
 from compartmental.fitting.likelihoods.base import Terms
 from compartmental.plugin.noise import Noise
 from compartmental.plugin.registry import discover
@@ -54,6 +57,8 @@ class Observed:
     since: Array | None
     places: Sequence[Place]
     columns: Mapping[str, Array]
+    calendar: tuple[Period, datetime] | None = None
+    """If the rows are months or years: which, and the date of time 0."""
 
     @cached_property
     def noise(self) -> Noise:
@@ -89,7 +94,10 @@ class Observed:
             assert isinstance(expr, Ref)
             if expr.name.startswith(COLUMN):
                 return self.columns[expr.name.removeprefix(COLUMN)][rows]
-            return expected if expr.name == EXPECTED else lookup(expr.name)[..., self.stratum]
+            if expr.name == EXPECTED:
+                # Rounding can leave a count just below 0, which would have no square root.
+                return np.maximum(expected, 0) if self.noise.counts else expected
+            return lookup(expr.name)[..., self.stratum]
 
         expected = value(self.reporting) * (value(self.prevalence) if self.prevalence else count)
         return expected, {key: value(formula) for key, formula in self.parameters.items()}
@@ -97,9 +105,18 @@ class Observed:
     def draw(
         self, random: np.random.Generator, expected: Array, more: Mapping[str, Array]
     ) -> Array:
-        """An observation for each expected value."""
+        """An observation for each expected value, or NaN where the noise has no law."""
         expected, *values = np.broadcast_arrays(expected, *more.values())
-        return np.asarray(self.noise.draw(random, expected, **dict(zip(more, values, strict=True))))
+        more = dict(zip(more, values, strict=True))
+        with np.errstate(all="ignore"):
+            with suppress(ValueError):
+                return np.asarray(self.noise.draw(random, expected, **more))
+            logs = [self.noise.log_density(np.float64(x), expected, **more) for x in (0, 1)]
+        seen, sound = np.full(expected.shape, np.nan), ~np.isnan(logs).any(axis=0)
+        seen[sound] = self.noise.draw(
+            random, expected[sound], **{key: value[sound] for key, value in more.items()}
+        )
+        return seen
 
     def why_impossible(self, row: int, expected: Array) -> str:
         low, high = np.fmin.reduce(expected, axis=None), np.fmax.reduce(expected, axis=None)
@@ -142,6 +159,14 @@ class Observed:
         """The ends and starts of further rows, by default spaced as its last two are."""
         last, earlier = self.times[-1], self.times[self.times < self.times[-1]]
         previous = earlier.max(initial=0) if self.since is None else self.since[-1]
+        if self.calendar and not every:
+            (period, origin), day = self.calendar, timedelta(days=1)
+            moment, edges = period.after(origin + float(previous) * day), []
+            while (edge := (moment - origin) / day) <= until + _SAME_TIME:
+                moment, edges = period.after(moment), [*edges, edge]
+            count = int(np.searchsorted(edges, last + _SAME_TIME))  # the periods in the last row
+            ends = np.array(edges[count - 1 :: count] if count else [last, *edges])
+            return ends[1:], ends[:-1]
         step = every or last - previous or until / 20
         ends = last + step * np.arange(int((until - last) / step + _SAME_TIME) + 1)
         return ends[1:], ends[:-1]

@@ -140,7 +140,15 @@ def _kind(document: Mapping, fields: dict[str, Node], problems: Problems) -> str
 def _forecast(node: Node, likelihood: Likelihood) -> Forecast:
     if not isinstance(likelihood, SeriesLikelihood):
         node.fail("only `series` can be forecast", "Remove it, and run the fitted model instead.")
-    return read_forecast(node, _start(likelihood), likelihood.until)
+    forecast = read_forecast(node, _start(likelihood), likelihood.until)
+    ends = [each.later_rows(forecast.until, forecast.every)[0] for each in likelihood.series]
+    if empty := [each for each, own in zip(likelihood.series, ends, strict=True) if not len(own)]:
+        message = f"the forecast ends before the next row of '{empty[0].title}' does"
+        remedy = "Give a later `until`, or shorter rows with `every`."
+        if len(empty) == len(ends):
+            node.fail(message, remedy)
+        warn(f"{message}, so it leaves that series out", remedy, node.place)
+    return forecast
 
 
 def _start(likelihood: Likelihood) -> date | None:
@@ -220,6 +228,11 @@ def _inputs(document: Mapping, model: Model) -> dict[str, str]:
     for key in ("model", "data"):
         if not isinstance(node := document.entries[key], Mapping):
             files.append(node.as_path(key))
+    section = document.entries.get("series")
+    for entry in section.entries.values() if isinstance(section, Mapping) else ():
+        own = entry.entries.get("data") if isinstance(entry, Mapping) else None
+        if own is not None and isinstance(own.plain(), str):
+            files.append(own.as_path("data"))
     while waiting:
         for key, node in waiting.pop().entries.items():
             if isinstance(node, Mapping):

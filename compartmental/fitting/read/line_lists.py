@@ -75,17 +75,52 @@ def warn_of_stray_date(timeline: Timeline, ends: Array) -> None:
 
 def warn_of_unfinished_interval(timeline: Timeline, start: float, end: float) -> None:
     """Days that have yet to come would count as days with no cases, and so as a decline."""
-    if math.isfinite(timeline.window[1]) or (days := _days(timeline)) is None:
+    if end <= timeline.named[1] < math.inf or (days := _days(timeline)) is None:
         return
-    if end - start > 1 and days.max() < end:
-        row = int(days.argmax())
+    row, to = int(days.argmax()), timeline.named[1]
+    last = to if days[row] < to < math.inf else days[row]
+    if end - start > 1 and last < end:
         warn(
-            f"the rows end at {timeline.written(row)}, only {days[row] - start:g} into a last "
+            f"the rows end at {timeline.text(last)}, only {last - start:g} into a last "
             f"interval of {end - start:g}, which is taken as complete",
             f"If counting stopped there, leave it out with `to: {timeline.text(start)}`. If not, "
             f"confirm this with `to: {timeline.text(end)}`.",
             timeline.table.place(row),
         )
+
+
+def warn_of_late_first_row(timeline: Timeline, start: float, end: float) -> None:
+    """Days before counting began would count as days with no cases, and so as a steep rise."""
+    if -math.inf < timeline.named[0] <= start + 1 or (days := _days(timeline)) is None:
+        return
+    row, since = int(days.argmin()), timeline.named[0]
+    first = since if -math.inf < since < days[row] else days[row]
+    if start + 1 < first <= end:
+        warn(
+            f"the rows begin at {timeline.text(first)}, with only {end - first + 1:g} left of "
+            f"a first interval of {end - start:g}, which is taken as complete",
+            f"If counting began there, leave it out with `from: {timeline.text(end + 1)}`. If not, "
+            f"confirm this with `from: {timeline.text(start + 1)}`.",
+            timeline.table.place(row),
+        )
+
+
+def warn_of_merged_days(timeline: Timeline, key: Scalar, how: str, is_incidence: bool) -> None:
+    """For rows that are not counts to add up. `dates` may have put several days in one period."""
+    period = timeline.period
+    if not period or period.name == "day" or (days := _days(timeline)) is None:
+        return
+    if len(set(days[timeline.rows])) == len(set(timeline.times)):
+        return
+    what, remedy = "taken as replicates", "Remove `dates`, or confirm this with `rows: replicates`."
+    if how == "sum":
+        what = "added up, although each is a total at its own date"
+        remedy = "Give this series `data: {dates: null}`, or keep one date for each period."
+    elif is_incidence:
+        what = f"each taken as the count of the whole {period.name}"
+        remedy = "Add them up with `rows: sum`, or confirm this with `rows: replicates`."
+    message = f"rows of '{key.text.strip()}' for different days of one {period.name} are {what}"
+    warn(message, remedy, key.place)
 
 
 def _days(timeline: Timeline) -> Array | None:

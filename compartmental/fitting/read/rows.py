@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import date
+from datetime import date, datetime
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from compartmental.expressions.evaluation import Array
 from compartmental.files.nodes import Node, Scalar
 from compartmental.files.tables import TABLE_KEYS, Table, open_table
 from compartmental.files.tables.cells import fold, quoted
+from compartmental.files.tables.periods import Period
 from compartmental.files.tables.timed import TimedTable, find_times
 from compartmental.fitting.read import line_lists
 from compartmental.fitting.read.context import require_counts
@@ -24,6 +25,8 @@ __all__ = ["ROW_KEYS", "TIME_KEYS", "Rows", "SeriesTables", "Timeline", "read_ti
 
 ROW_KEYS = ("interval", "cumulative", "revisions", "column", "by", "data")
 """The keys of a series that say how to read its rows."""
+_WAYS = ("count", "sum", "replicates")
+_UNEVEN = ("month", "year")
 _NO_ROW = -1
 
 
@@ -38,6 +41,8 @@ class Rows:
     places: list[Place]
     columns: dict[str, Array]
     """The other columns that the formulas of the series read."""
+    calendar: tuple[Period, datetime] | None = None
+    """If the rows are months or years, which differ in length: which, and the date of time 0."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,7 @@ class SeriesTables:
             strata: For one stratum, its label in each dimension.
         """
         data, strata, name = self._data(fields.get("data")), strata or {}, key.text.strip()
-        how = _choice(data, "rows", ("count", "sum", "replicates"))
+        how = _choice(data, "rows", _WAYS)
         source, named = id(fields.get("data")), fields.get("column", key)
         table = self._tables[source] = self._tables.get(source) or open_table(data)
         own = None if "by" in fields else own_column(table, named.as_text("`column`"), strata)
@@ -111,15 +116,18 @@ class SeriesTables:
             values = np.column_stack([timeline.numbers(column), *map(timeline.numbers, others)])
             records = _Records(timeline.times, values, timeline.rows)
         records = _with_intervals(records, timeline, whole, fields, data, key)
-        is_first = all(self.dimensions.get(dim, [x])[0] == x for dim, x in strata.items())
-        if is_first and how in ("count", "sum") and "cumulative" not in fields:
-            self._warn_of_slips(whole, records, key, how)
         if _choice(fields, "revisions", ("skip",)):
             records = records[~(records.values[:, 0] < 0)]
         records = records[timeline.inside(records.times) & ~np.isnan(records.values[:, 0])]
         if not len(records.times):
             named.fail(f"the series '{name}' has no values", "Check the column, `from` and `to`.")
         _require_started(timeline, records)
+        if all(self.dimensions.get(dim, [x])[0] == x for dim, x in strata.items()):
+            is_incidence = "incidence" in fields and not _is_cumulative(fields)
+            if is_incidence and how in ("count", "sum"):
+                self._warn_of_slips(whole, records, key, data)
+            elif not how or (how == "sum" and not others):  # tests and positives do add up
+                line_lists.warn_of_merged_days(timeline, key, how, is_incidence)
         if counts:
             _require_counts(table, column, records)
         for row, other in np.argwhere(np.isnan(records.values[:, 1:]))[:1]:
@@ -134,7 +142,9 @@ class SeriesTables:
             _warn_of_absent_zeros(records, key)
         places = [Place(str(table.path)) if r == _NO_ROW else table.place(r) for r in records.rows]
         columns = dict(zip(others, records.values[:, 1:].T, strict=True))
-        return Rows(records.times, records.values[:, 0], records.since, places, columns)
+        period, origin = timeline.period, timeline.read.origin
+        calendar = (period, origin) if period and origin and period.name in _UNEVEN else None
+        return Rows(records.times, records.values[:, 0], records.since, places, columns, calendar)
 
     def _count_once(self, source: int, strata: Mapping[str, str], key: Scalar) -> None:
         name = key.text.strip()
@@ -145,11 +155,16 @@ class SeriesTables:
                 "or dates, as in `data: {where: {age: child}}`.",
             )
 
-    def _warn_of_slips(self, timeline: Timeline, records: _Records, key: Scalar, how: str) -> None:
-        if records.since is None or not len(records.times):
-            return
+    def _warn_of_slips(
+        self, timeline: Timeline, records: _Records, key: Scalar, data: dict[str, Node]
+    ) -> None:
+        assert records.since is not None
+        how = _choice(data, "rows", _WAYS)
         if how == "count" or timeline.period:
             line_lists.warn_of_unfinished_interval(timeline, records.since[-1], records.times[-1])
+            # Where absent days are zeros, they are so from time 0 unless `from` says otherwise.
+            if "from" in data or not _fills_zeros(data):
+                line_lists.warn_of_late_first_row(timeline, records.since[0], records.times[0])
         if how == "count":
             line_lists.warn_of_counts(timeline, key)
             line_lists.warn_of_stray_date(timeline, records.times)
@@ -177,6 +192,15 @@ class SeriesTables:
 
 def _choice(fields: dict[str, Node], key: str, choices: tuple[str, ...]) -> str:
     return fields[key].as_choice(f"`{key}`", choices) if key in fields else ""
+
+
+def _is_cumulative(fields: dict[str, Node]) -> bool:
+    return "cumulative" in fields and fields["cumulative"].as_flag("`cumulative`")
+
+
+def _fills_zeros(data: dict[str, Node]) -> bool:
+    is_zero = _choice(data, "absent", ("zero", "missing")) == "zero"
+    return is_zero or _choice(data, "rows", _WAYS) == "count"
 
 
 def _value_column(timed: TimedTable, key: Scalar, fields: dict[str, Node]) -> int:
@@ -214,12 +238,12 @@ def _with_intervals(
     key: Scalar,
 ) -> _Records:
     """Add up rows as `rows` says, and give incidence its intervals. `whole` has all the strata."""
-    how, interval = _choice(data, "rows", ("count", "sum", "replicates")), fields.get("interval")
-    fill = _choice(data, "absent", ("zero", "missing")) == "zero" or how == "count"
+    how, interval = _choice(data, "rows", _WAYS), fields.get("interval")
+    fill = _fills_zeros(data)
     if how in ("count", "sum"):
         records = _summed(records)
         timeline = replace(timeline, rows=records.rows)
-    if "cumulative" in fields and fields["cumulative"].as_flag("`cumulative`"):
+    if _is_cumulative(fields):
         if interval is not None:
             interval.fail("a running total has no `interval`", "Remove it.")
         return _rises(records, timeline)

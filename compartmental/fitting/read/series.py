@@ -133,7 +133,7 @@ class _Reader:
         if len(problems.found) > faults:
             return []
         parameters = {word: formulas[word] for word in noise.parameters if word in formulas}
-        self._check(noise, parameters, fields)
+        self._check(noise, parameters, fields, signal)
         common = signal, noise.name, formulas.get("prevalence"), formulas["reporting"], parameters
         return [Observed(*common, k, each, **vars(rows[k])) for k, each in enumerate(strata)]
 
@@ -198,7 +198,9 @@ class _Reader:
         self.variables[name] = Quantity(loops, formula)
         return name
 
-    def _check(self, noise: Noise, parameters: dict[str, Expr], fields: dict[str, Node]) -> None:
+    def _check(
+        self, noise: Noise, parameters: dict[str, Expr], fields: dict[str, Node], signal: Series
+    ) -> None:
         """Try the family's density on the fixed parameters, and on a mean that is no count."""
 
         def density(observed: float, expected: float, **fixed: float) -> float:
@@ -227,6 +229,13 @@ class _Reader:
                 f"the backend '{backend.name}' cannot fit a series with a `{word}`",
                 "Use a stochastic backend, or write it into the model as a compartment.",
             )
+        for word, law in (("delay", signal.delay), ("stay", signal.stay)):
+            if noise.counts and not is_smooth and law and not law.is_fixed:
+                fields[word].fail(
+                    f"`noise: {noise.name}` needs whole counts, and a `{word}` with a distribution "
+                    "gives their mean",
+                    "Use `noise: poisson`, or write it into the model as a compartment.",
+                )
 
 
 def _noise(key: Scalar, fields: dict[str, Node], noises: dict[str, Noise]) -> Noise:

@@ -39,6 +39,8 @@ class Timeline:
     """The first and last time to fit, which may be infinite."""
     origin: str
     """The date of time 0, if there is one."""
+    named: tuple[float, float]
+    """The times of the days that `from` and `to` name. `window` widens them to whole periods."""
 
     @property
     def table(self) -> Table:
@@ -125,10 +127,10 @@ def timeline_of(
             "Remove `start`: the model starts at time 0. Or name the column of dates as `time`.",
         )
     origin = read.origin or (datetime.fromisoformat(str(calendar)) if calendar else None)
-    first = _limit(fields, "from", timed.table, read, origin) if "from" in fields else -np.inf
-    last = _limit(fields, "to", timed.table, read, origin) if "to" in fields else np.inf
+    first, first_day = _limit(fields, "from", timed.table, read, origin)
+    last, last_day = _limit(fields, "to", timed.table, read, origin)
     rows = np.argsort(read.ends, kind="stable")
-    timeline = Timeline(timed, read, rows, (first, last), _date_text(origin))
+    timeline = Timeline(timed, read, rows, (first, last), _date_text(origin), (first_day, last_day))
     if not timeline.kept.any():
         (fields.get("from") or fields["to"]).fail(
             "no row lies between `from` and `to`",
@@ -139,19 +141,24 @@ def timeline_of(
 
 def _limit(
     fields: dict[str, Node], key: str, table: Table, read: Times, origin: datetime | None
-) -> float:
-    """`from` or `to` as a time. Each takes in the whole of its day or period."""
+) -> tuple[float, float]:
+    """`from` or `to` as a time that takes in its whole day or period, and as that of its day."""
+    if key not in fields:
+        return (np.inf, np.inf) if key == "to" else (-np.inf, -np.inf)
     node = fields[key]
     text = node.as_text(f"`{key}`")
     looks_like_date = text.strip("-").replace("/", "-").count("-") > 1
     if looks_like_date and origin is None:
         node.fail(f"`{key}` is a date, but the times are plain numbers", "Write a number.")
     if origin is None or not (read.origin or looks_like_date):
-        return read_number(node, f"`{key}`") - read.offset
+        time = read_number(node, f"`{key}`") - read.offset
+        return time, time
     moment = table.date_of(node, read.period, key)
     if read.period:
-        return (read.period.after(moment) - origin) / DAY
-    return (moment - origin) / DAY + (1 - _INSTANT if key == "to" and ":" not in text else 0)
+        end = (read.period.after(moment) - origin) / DAY
+        return end, end if key == "to" and read.period.read(text) else (moment - origin) / DAY + 1
+    time = (moment - origin) / DAY + (1 - _INSTANT if key == "to" and ":" not in text else 0)
+    return time, time
 
 
 def _date_text(moment: datetime | None) -> str:

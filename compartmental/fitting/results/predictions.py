@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray
 
+from compartmental.errors import warn
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.likelihoods.base import Panel
@@ -44,7 +46,10 @@ class Simulated:
 
 def quantiles(draws: Array, shares: list[float] | tuple[float, ...]) -> Array:
     """Each is one of the draws, so a quantile of counts is a count."""
-    return np.quantile(draws.astype(float), shares, axis=0, method="inverted_cdf")
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a row of NaN alone
+        return np.nanquantile(draws.astype(float), shares, axis=0, method="inverted_cdf").reshape(
+            len(shares), -1
+        )
 
 
 def simulate(setup: Setup, found: Estimate) -> list[Simulated]:
@@ -65,10 +70,27 @@ def simulate(setup: Setup, found: Estimate) -> list[Simulated]:
     samples = replace(likelihood, series=series).simulate(
         list(found.values), points, -(-_DRAWS // count), setup.settings.seed + 1
     )
-    return [
+    simulated = [
         Simulated(each, *sample, each.times > own.times[-1])
         for each, own, sample in zip(series, likelihood.series, samples, strict=True)
     ]
+    for each in simulated:
+        _warn_of_lost_draws(each)
+    return simulated
+
+
+def _warn_of_lost_draws(simulated: Simulated) -> None:
+    series, lost = simulated.series, np.isnan(simulated.seen)
+    lost &= simulated.is_future | ~np.isnan(series.observed)
+    if lost.any():
+        row = int(lost.mean(axis=0).argmax())
+        example = simulated.expected[lost[:, row].argmax(), row]
+        warn(
+            f"the predictions of '{series.title}' leave out {lost[:, row].sum():,} of "
+            f"{len(lost):,} draws at t = {series.times[row]:g}: `noise: {series.family}` gives "
+            f"nothing where the model expects {example:.6g}",
+            "Keep its expected value and the keys of its noise in range, as with `min` or `max`.",
+        )
 
 
 def panels_at_estimate(setup: Setup, found: Estimate) -> list[Panel] | None:

@@ -34,24 +34,34 @@ def poisson_quantile(share: float, expected: Array) -> Array:
     return stats.poisson.ppf(share, _mean(expected))
 
 
+def _dispersion(mean: Array, dispersion: Array) -> Array:
+    """A mean of 0 gives 0 whatever the dispersion, which may be a multiple of that mean."""
+    is_sound = np.greater(dispersion, 0)
+    if is_sound.all():
+        return dispersion
+    return np.where(is_sound, dispersion, np.where(mean == 0, 1, np.nan))
+
+
 def negative_binomial(observed: Array, expected: Array, dispersion: Array) -> Array:
     """The beta function keeps a large dispersion accurate."""
     from scipy import special
 
-    mean, k = _mean(expected), np.where(dispersion > 0, dispersion, np.nan)
+    k = _dispersion(mean := _mean(expected), dispersion)
     some = np.maximum(observed, 1)
     cases = -np.log(some) - special.betaln(k, some) - some * np.log1p(k / mean)
     return np.where(observed > 0, cases, 0) - k * np.log1p(mean / k)
 
 
 def draw_negative_binomial(random: Generator, expected: Array, dispersion: Array) -> Array:
-    return random.poisson(random.gamma(dispersion, _mean(expected) / dispersion))
+    k = _dispersion(mean := _mean(expected), dispersion)
+    return random.poisson(random.gamma(k, mean / k))
 
 
 def negative_binomial_quantile(share: float, expected: Array, dispersion: Array) -> Array:
     from scipy import stats
 
-    return stats.nbinom.ppf(share, dispersion, dispersion / (dispersion + _mean(expected)))
+    k = _dispersion(mean := _mean(expected), dispersion)
+    return stats.nbinom.ppf(share, k, k / (k + mean))
 
 
 def _trials_and_chance(
