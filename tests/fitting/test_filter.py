@@ -10,8 +10,12 @@ from scipy import integrate, stats
 
 import compartmental as cm
 from compartmental import native
+from compartmental.compiler import network
 from compartmental.fitting.likelihoods import particles
+from compartmental.fitting.optimise.iterated_filtering import climb
 from compartmental.fitting.optimise.noisy_profiles import adjusted_profile
+from compartmental.fitting.read.fit_file import read_fit
+from compartmental.fitting.surface import Surface
 from compartmental.native.simulate.resampling import choose_ancestors
 from compartmental.plugin import Backend, EnsembleOptions, Noise
 from compartmental.plugin.registry import discover
@@ -247,3 +251,34 @@ def test_iterated_filtering_estimates_a_count_and_a_rate_that_an_event_changes(t
     grid = [[mu, x] for mu in np.linspace(0.2, 0.4, 11) for x in range(85, 125, 4)]
     assert exact(fit.estimates) > exact(grid).max() - 0.3
     assert fit.whole_model.compartments["X"] == round(fit.estimates["X"])
+
+
+def test_iterated_filtering_seeks_an_equilibrium_only_at_the_start_of_a_pass(table, monkeypatch):
+    """Counts that stay at 400, where each leaves at the rate 0.5, need 200 arrivals a day."""
+    solved, solve = [], network.move_to_equilibrium
+
+    def counting(structure, frames):
+        solved.append(len(frames))
+        solve(structure, frames)
+
+    monkeypatch.setattr(network, "move_to_equilibrium", counting)
+    model = {
+        "parameters": {"rate": 150},
+        "compartments": {"X": 1},
+        "reactions": {"arrival": "-> X @ rate", "leaving": "X -> @ 0.5 * X"},
+        "initial": "equilibrium",
+    }
+    source = {
+        "model": model,
+        "backend": "ssa",
+        "particles": 20,
+        "estimate": {"rate": [10, 1000]},
+        "data": table(t=range(1, 9), y=[400] * 8),
+        "series": {"y": {"prevalence": "X", "noise": "poisson"}},
+    }
+    with pytest.warns(cm.CompartmentalWarning, match="`method: posterior`"):
+        setup = read_fit(source)
+    surface = Surface(setup.likelihood, setup.unknowns)
+    found = climb(surface, surface.points(np.array([150.0])), [], 4, 0.3, 1, [0])
+    assert surface.named(found["point"])["rate"] == pytest.approx(200, rel=0.1)
+    assert solved.count(20) == 4

@@ -16,13 +16,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from compartmental.compiler.network import compile_model
+from compartmental.compiler.network import Network, compile_model
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
 from compartmental.fitting.surface import Surface
 from compartmental.fitting.unknowns import feeding_counts
 from compartmental.fitting.work import Data
+from compartmental.spec.model import Model, definition_of
 
 if TYPE_CHECKING:
     from compartmental.native import Runs
@@ -114,12 +115,15 @@ class _Walk:
         spread: For each axis, the standard deviation of all the small steps of a pass together.
         shape: The covariance of the step that starts a pass.
         shaped: For each axis, how much of that step is taken.
+        unsettled: The network that seeks no equilibrium, for steps that need only the parameters.
     """
 
     def __init__(self, surface: Surface, start: Array, random: np.random.Generator) -> None:
         likelihood = filter_of(surface)
         self.surface, self.random = surface, random
-        self.network = compile_model(likelihood.watched)
+        self.network = self.unsettled = compile_model(likelihood.watched)
+        if (definition := definition_of(likelihood.watched)).starts_at_equilibrium:
+            self.unsettled = compile_model(Model(replace(definition, starts_at_equilibrium=False)))
         self.points, self.spread = np.tile(start, (likelihood.particles, 1)), np.zeros(len(start))
         self.shape = np.zeros((len(start), len(start)))
         self.shaped: Array = np.zeros(len(start))
@@ -134,7 +138,7 @@ class _Walk:
             np.zeros(len(self.shape)), self.shape, len(self.points), "ignore", method="eigh"
         )
         moved = self._moved(np.where(self.is_initial, 1, self.times**-0.5), self.shaped * steps)
-        frames = self._frames_or_stay(moved, np.arange(len(moved)))
+        frames = self._frames_or_stay(self.network, moved, np.arange(len(moved)))
         self.settings = frames[:, self.network.setting_slots]
         return frames
 
@@ -144,7 +148,7 @@ class _Walk:
     def step(self, ancestors: Array, runs: Runs) -> None:
         self.points, self.settings = self.points[ancestors], self.settings[ancestors]
         moved = self._moved(np.where(self.is_initial, 0, self.times**-0.5))
-        frames = self._frames_or_stay(moved, np.arange(len(moved)))
+        frames = self._frames_or_stay(self.unsettled, moved, np.arange(len(moved)))
         settings = self.network.setting_slots
         runs.frames[:, 1 : settings.start] = frames[:, 1 : settings.start]
         # What an event has set keeps its value.
@@ -156,18 +160,18 @@ class _Walk:
         steps = shares * self.spread * self.random.standard_normal(self.points.shape)
         return self.surface.reflected(self.points + steps + further)
 
-    def _frames(self, points: Array) -> Array:
+    def _frames(self, network: Network, points: Array) -> Array:
         values = dict(zip(self.surface.keys, self.surface.values(points).T, strict=True))
-        return self.network.frames(values, whole=filter_of(self.surface).is_whole)
+        return network.frames(values, whole=filter_of(self.surface).is_whole)
 
-    def _frames_or_stay(self, moved: Array, rows: Array) -> Array:
+    def _frames_or_stay(self, network: Network, moved: Array, rows: Array) -> Array:
         try:
-            frames = self._frames(moved[rows])
+            frames = self._frames(network, moved[rows])
         except CompartmentalError:
             if len(rows) <= len(moved) / 32 + 1:
-                return self._frames(self.points[rows])
+                return self._frames(network, self.points[rows])
             return np.vstack(
-                [self._frames_or_stay(moved, part) for part in np.array_split(rows, 2)]
+                [self._frames_or_stay(network, moved, part) for part in np.array_split(rows, 2)]
             )
         self.points[rows] = moved[rows]
         return frames

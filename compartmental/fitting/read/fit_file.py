@@ -169,6 +169,15 @@ def _check_method(setup: Setup, fields: dict[str, Node]) -> None:
         if each.prior is not None:
             message = f"maximum likelihood takes no account of the prior of '{each.key}'"
             warn(message, "Add `method: posterior`, or remove the prior.", each.place)
+    is_iterated = isinstance(likelihood, ParticleFilter) and not is_posterior
+    if is_iterated and definition_of(likelihood.model).starts_at_equilibrium:
+        warn(
+            "iterated filtering seeks the equilibrium of every particle in every pass, which can "
+            "take hours",
+            "Use `method: posterior`, which seeks one for each filter, or write the initial counts "
+            "as formulas.",
+            fields["backend"].place if "backend" in fields else None,
+        )
     if is_posterior and not setup.settings.intervals:
         fields["intervals"].fail("a posterior always has intervals", "Remove `intervals`.")
 

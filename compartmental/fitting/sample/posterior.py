@@ -15,6 +15,7 @@ from compartmental.fitting.sample.chains import chain_warnings, run_chains, thin
 from compartmental.fitting.sample.metropolis import measure_scales
 from compartmental.fitting.surface import Surface
 from compartmental.fitting.work import Work
+from compartmental.spec.model import definition_of
 
 _NEGLIGIBLE = 10.0
 """How far below the best, in log-density, a mode is given no chain."""
@@ -29,7 +30,9 @@ _MOST_FORECAST_STEPS = 1000
 def sample_posterior(surface: Surface, settings: Settings, work: Work) -> tuple[Estimate, Surface]:
     """The estimate, and the surface with the number of particles that was settled on."""
     if isinstance(surface.likelihood, ParticleFilter):
-        passes = _PASSES if surface.likelihood.can_walk(surface.keys) else 0
+        # A pass would seek an equilibrium for each particle, which costs more than the chains do.
+        is_quick = not definition_of(surface.likelihood.model).starts_at_equilibrium
+        passes = _PASSES if is_quick and surface.likelihood.can_walk(surface.keys) else 0
         surface, ends = noisy_maximum.search(surface, settings, work, passes, _FILTER_SD)
     else:
         ends = list(
