@@ -161,9 +161,11 @@ class Observed:
         previous = earlier.max(initial=0) if self.since is None else self.since[-1]
         if self.calendar and not every:
             (period, origin), day = self.calendar, timedelta(days=1)
-            moment, edges = period.after(origin + float(previous) * day), []
+            moment = period.after(origin + float(previous) * day)
+            edges: list[float] = []
             while (edge := (moment - origin) / day) <= until + _SAME_TIME:
-                moment, edges = period.after(moment), [*edges, edge]
+                edges.append(edge)
+                moment = period.after(moment)
             count = int(np.searchsorted(edges, last + _SAME_TIME))  # the periods in the last row
             ends = np.array(edges[count - 1 :: count] if count else [last, *edges])
             return ends[1:], ends[:-1]
