@@ -80,12 +80,8 @@ def _draw_forecast(ax: Axes, setup: Setup, simulated: Simulated) -> None:
     level, future = setup.settings.level, simulated.is_future
     x, shares = simulated.series.times[future], [(1 - level) / 2, 0.25, 0.5, 0.75]
     values, name = quantiles(simulated.seen[:, future], [*shares, (1 + level) / 2]), "forecast"
-    if (
-        len(x)
-        and setup.forecast
-        and setup.forecast.every
-        and (since := simulated.series.since) is not None
-    ):
+    since = simulated.series.since
+    if len(x) and setup.forecast and setup.forecast.every and since is not None:
         # Counts over other intervals than those of the data would look like a jump.
         lengths = simulated.series.times - since
         own, last = lengths[future][0], lengths[~future][-1]

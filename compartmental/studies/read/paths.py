@@ -113,9 +113,8 @@ def _refuse_two_meanings(function: str, argument: Expr, scope: Scope, model: Def
 def _check_count(argument: Expr, first: Expr, last: Expr, scope: Scope, own: Definition) -> None:
     others = {*scope.series, *own.compartments, *own.variables, TIME, TOTAL}
     unknown = {ref.name for ref in refs(argument)} - own.parameters.keys() - others
-    is_sum = is_weighted_sum(
-        argument, {*own.reactions, *unknown}
-    )  # a misspelling has its own error
+    # A misspelt name has its own error.
+    is_sum = is_weighted_sum(argument, {*own.reactions, *unknown})
     for ref in refs(argument):
         if ref.name in others - {*own.reactions, *own.parameters} or own.group(ref.name):
             raise CompartmentalError(
