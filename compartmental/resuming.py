@@ -12,7 +12,12 @@ import numpy as np
 
 from compartmental.compiler.carrying import carried_frames
 from compartmental.compiler.features import is_whole
-from compartmental.compiler.network import Network, compile_model, fill_counters
+from compartmental.compiler.network import (
+    Network,
+    compile_model,
+    fill_counters,
+    without_equilibrium,
+)
 from compartmental.errors import CompartmentalError, warn
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import refs
@@ -20,7 +25,7 @@ from compartmental.plugin.contract import Backend
 from compartmental.plugin.hidden_state import ATTRIBUTE, hidden_slots, unpack
 from compartmental.plugin.paths import FINAL, Paths, paths_dataset
 from compartmental.spec.formulas import formulas_in
-from compartmental.spec.model import Model, definition_of, loads
+from compartmental.spec.model import definition_of, loads
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -45,7 +50,7 @@ def ending_of(result: Any, network: Network) -> Ending:
         _refuse("it is not a whole result of `run`", "Give the Dataset that `run` returned.")
     if attributes["model"] != network.model.to_yaml():
         network = compile_model(loads(attributes["model"]))
-    network = _without_equilibrium(network)
+    network = without_equilibrium(network)
     time, values = json.loads(attributes["options"]).get("until") or 0.0, result
     if "time" in result.coords:
         if (last := float(result["time"].max())) != time:
@@ -68,14 +73,6 @@ def ending_of(result: Any, network: Network) -> Ending:
         elif not np.allclose(states[:, numbers].sum(axis=-1), shown, rtol=1e-9):
             _refuse(f"its '{name}' is not the sum of its stages", "Give the result as it was made.")
     return Ending(time, network, frames, values)
-
-
-def _without_equilibrium(network: Network) -> Network:
-    """A resumed run does not start at the steady state, and a changed model may have none."""
-    definition = definition_of(network.model)
-    if not definition.starts_at_equilibrium:
-        return network
-    return compile_model(Model(replace(definition, starts_at_equilibrium=False)))
 
 
 def _restore_hidden(frames: Array, network: Network, attributes: Any, values: Dataset) -> None:
@@ -105,7 +102,7 @@ def _by_run(values: Dataset, name: str, network: Network) -> Array:
 
 def resume(network: Network, backend: Backend, options: Any, ending: Ending) -> Dataset:
     """The later part of each run. Its counts and epidemic quantities are those of the whole run."""
-    network = _without_equilibrium(network)
+    network = without_equilibrium(network)
     frames = _starts(network, backend, options, ending)
     if backend.stepper:
         # Even with the seed of the first part, the numbers must be new ones.

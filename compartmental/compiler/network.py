@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import NamedTuple
@@ -405,3 +406,12 @@ def compile_with(model: Model, values: Mapping[str, float]) -> Network:
     if values and all(known.can_vary(key) and isinstance(v, Real) for key, v in values.items()):
         changed.__dict__["_network"] = Network(changed, known, values)
     return compile_model(changed)
+
+
+def without_equilibrium(network: Network) -> Network:
+    """The network that seeks no steady state, for runs that are already under way. Seeking one is
+    slow, and a model that has been changed since their start may have none."""
+    definition = definition_of(network.model)
+    if not definition.starts_at_equilibrium:
+        return network
+    return compile_model(Model(replace(definition, starts_at_equilibrium=False)))

@@ -16,14 +16,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from compartmental.compiler.network import Network, compile_model
+from compartmental.compiler.network import Network, compile_model, without_equilibrium
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
 from compartmental.fitting.surface import Surface
 from compartmental.fitting.unknowns import feeding_counts
 from compartmental.fitting.work import Data
-from compartmental.spec.model import Model, definition_of
 
 if TYPE_CHECKING:
     from compartmental.native import Runs
@@ -121,9 +120,8 @@ class _Walk:
     def __init__(self, surface: Surface, start: Array, random: np.random.Generator) -> None:
         likelihood = filter_of(surface)
         self.surface, self.random = surface, random
-        self.network = self.unsettled = compile_model(likelihood.watched)
-        if (definition := definition_of(likelihood.watched)).starts_at_equilibrium:
-            self.unsettled = compile_model(Model(replace(definition, starts_at_equilibrium=False)))
+        self.network = compile_model(likelihood.watched)
+        self.unsettled = without_equilibrium(self.network)
         self.points, self.spread = np.tile(start, (likelihood.particles, 1)), np.zeros(len(start))
         self.shape = np.zeros((len(start), len(start)))
         self.shaped: Array = np.zeros(len(start))

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 import re
-from datetime import date
 from pathlib import Path
 
 import numpy as np
 
 from compartmental.errors import Problems
+from compartmental.expressions.dates import UNKNOWN_START
 from compartmental.expressions.tree import Ref
 from compartmental.files.nodes import Mapping, Node
 from compartmental.memory import machine_memory
@@ -81,7 +81,7 @@ def read_study(source: Source) -> Study:
         if (table := open_draws(fields.get("sample"))) and model:
             model = with_observed(model, table, fields["sample"], fields.get("series"))
     # A model with a fault may have a calendar, so dates are then not reported as faults too.
-    start = model.start if model else date.min
+    start = model.start if model else UNKNOWN_START
     methods = read_methods(fields, start, problems)
     sweep = read_sweep(fields.get("sweep"), max_points, start, problems)
     scenarios = read_scenarios(model, fields, problems) if model else ()
