@@ -52,7 +52,8 @@ def _as_dates(setup: Setup, found: Estimate) -> Iterator[str]:
     for key in (each.key for each in setup.unknowns if each.is_date):
         assert start is not None
         ends = " to ".join(date_text(end, start) for end in found.intervals.get(key, ()))
-        yield f"{key} falls on {date_text(found.values[key], start)}" + f" ({ends})" * bool(ends)
+        interval = f" ({ends})" if ends else ""
+        yield f"{key} falls on {date_text(found.values[key], start)}{interval}."
 
 
 def _figures(value: float, interval: tuple[float, float] | None) -> tuple[str, str]:
