@@ -1,46 +1,32 @@
 """The manual's examples run, its links lead somewhere, and it leaves nothing out."""
 
-import json
 import re
 import shlex
 import shutil
 from dataclasses import fields
 from typing import get_args
 
-import jsonschema
 import pytest
 import typer
-import yaml
 
 import compartmental as cm
 from compartmental.cli import application, main
 from compartmental.expressions.functions import ALIASES, FUNCTIONS
-from compartmental.fitting.read.fit_file import FIT_KEYS
 from compartmental.plugin import AnyFeature, Backend, EnsembleOptions
 from compartmental.plugin.contract import Hooks
-from compartmental.spec import events, interventions, reading
+from compartmental.schemas.events import EVENT_KEYS, INTERVENTION_KEYS
+from compartmental.schemas.fit import FIT_KEYS
+from compartmental.schemas.model import MODEL_KEYS
+from compartmental.schemas.study import STUDY_KEYS
 from compartmental.spec.bundled import bundled
 from compartmental.spec.names import RESERVED
-from compartmental.studies.read.study import KEYS as STUDY_KEYS
 from compartmental.testing import CHECKS, installed_backends
 from tests.conftest import ROOT
+from tests.editor import as_json, validate
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-
-
-def schema(kind):
-    return json.loads((ROOT / "compartmental" / "schemas" / f"{kind}.json").read_text("utf-8"))
-
-
-def as_json(text):
-    """As editors read YAML, with dates as text."""
-    return json.loads(json.dumps(yaml.safe_load(text), default=str))
-
-
-def kind_of(document):
-    return "fit" if "estimate" in document else "study" if "model" in document else "model"
 
 
 def compartmental(*arguments):
@@ -67,7 +53,7 @@ def test_examples(page, tmp_path, monkeypatch):
         if language == "yaml":
             document = as_json(code)
             if named:
-                jsonschema.validate(document, schema(kind_of(document)))
+                validate(document)
                 compartmental("check", named[1])
 
 
@@ -116,7 +102,7 @@ def test_every_command_and_flag_is_documented():
 
 
 def test_the_model_language_is_documented():
-    words = [*reading.KEYS, *events.KEYS, *interventions.KEYS, *FUNCTIONS, *ALIASES, *RESERVED]
+    words = [*MODEL_KEYS, *EVENT_KEYS, *INTERVENTION_KEYS, *FUNCTIONS, *ALIASES, *RESERVED]
     pages = [f"{name}.md" for name in ("models", "events", "strata", "gallery")]
     pages = [page for page in pages if (ROOT / "docs" / page).exists()]
     assert undocumented([*words, *bundled()], *pages) == []
@@ -151,16 +137,5 @@ def test_the_check_can_fail():
     assert undocumented(["until", "no_such_key"], "models.md") == ["no_such_key"]
 
 
-def test_the_schemas_know_every_key_and_accept_the_bundled_files():
-    assert set(schema("model")["properties"]) == set(reading.KEYS)
-    assert set(schema("model")["$defs"]["event"]["properties"]) == set(events.KEYS)
-    assert set(schema("model")["$defs"]["intervention"]["properties"]) == set(interventions.KEYS)
-    assert set(schema("study")["properties"]) == set(STUDY_KEYS)
-    assert set(schema("fit")["properties"]) == set(FIT_KEYS)
+def test_the_keys_of_studies_and_fits_are_documented():
     assert undocumented(STUDY_KEYS, "studies.md") == undocumented(FIT_KEYS, "fitting.md") == []
-    files = [*bundled().values(), *bundled("studies").values(), *ROOT.glob("examples/**/*.yaml")]
-    for file in files:
-        document = as_json(file.read_text("utf-8"))
-        jsonschema.validate(document, schema(kind_of(document)))
-        with pytest.raises(jsonschema.ValidationError):
-            jsonschema.validate(document | {"untill": 1}, schema(kind_of(document)))

@@ -48,7 +48,6 @@ def test_an_installed_copy_runs_a_bundled_model(route, tmp_path):
     output = python(code, "run", "ilha_grande", path=site, cwd=tmp_path, isolated=True)
     assert output.startswith(str(site)) and "206.671" in output
     assert (site / "compartmental" / "_model_specs" / "studies" / "distancing.yaml").exists()
-    assert (site / "compartmental" / "schemas" / "model.json").exists()
 
 
 def test_the_example_plug_in_installs_and_works_everywhere(tmp_path):

@@ -16,14 +16,13 @@ from compartmental.expressions.dates import DATE
 from compartmental.expressions.parser import nowhere, parse_key
 from compartmental.files.nodes import Mapping as MappingNode
 from compartmental.files.nodes import Node, Scalar, from_python
+from compartmental.schemas.inference import UNKNOWN_KEYS
 from compartmental.spec.changes import settable
 from compartmental.spec.definition import TOTAL
 from compartmental.spec.model import Model, definition_of, extend
 from compartmental.spec.numbers import read_number
 from compartmental.spec.order import in_order, inputs, tabulated
 from compartmental.workflow.distributions import read_distribution
-
-UNKNOWN_KEYS = ("between", "guess", "prior")
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import MISSING, Field, dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from datetime import date
 from functools import cache
 from types import UnionType
@@ -18,6 +17,7 @@ from compartmental.errors import CompartmentalError, Problems, suggest
 from compartmental.files.nodes import Mapping as MappingNode
 from compartmental.files.nodes import Node
 from compartmental.files.nodes import Sequence as SequenceNode
+from compartmental.schemas.options import option_fields, option_range
 from compartmental.spec.calendar import to_time
 from compartmental.spec.numbers import read_number
 
@@ -107,9 +107,9 @@ def build_options(kind: type[O], values: Mapping[str, Any], backend: str) -> O:
             continue
         with problems.gather():
             checked[name] = _checked(known[name], hints[name], value)
-    for name, each in known.items():
-        if each.default is MISSING and each.default_factory is MISSING and name not in values:
-            problems.add(f"'{backend}' needs the option '{name}'", each.metadata.get("help", ""))
+    for name, declared in option_fields(cast(Any, kind)).items():
+        if declared.required and name not in values:
+            problems.add(f"'{backend}' needs the option '{name}'", declared.description)
     problems.raise_any()
     return kind(**checked)
 
@@ -202,12 +202,7 @@ def _plain(value: Any) -> Any:
 
 
 def _check_range(each: Field[Any], value: float) -> None:
-    least, above, most = (each.metadata.get(key) for key in ("least", "above", "most"))
-    broken = {
-        "a finite number": not abs(value) < 1e308 or math.isnan(value),
-        f"at least {least}": least is not None and value < least,
-        f"above {above}": above is not None and value <= above,
-        f"at most {most}": most is not None and value > most,
-    }
-    if wanted := next((rule for rule, is_broken in broken.items() if is_broken), ""):
-        raise CompartmentalError(f"the option '{each.name}' is {value}", f"It must be {wanted}.")
+    is_finite = abs(value) < 1e308
+    limit = option_range(each.metadata).broken_limit(value) if is_finite else "a finite number"
+    if limit:
+        raise CompartmentalError(f"the option '{each.name}' is {value}", f"It must be {limit}.")

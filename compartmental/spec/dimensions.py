@@ -13,10 +13,10 @@ from compartmental.expressions.parser import binder
 from compartmental.expressions.tree import Loop, Ref
 from compartmental.files import tables
 from compartmental.files.nodes import Mapping, Node, Sequence
+from compartmental.schemas.model import DIMENSION_KEYS, MOST_LABELS
 from compartmental.spec.definition import Dimension
 from compartmental.spec.numbers import read_count
 
-MOST_LABELS = 100_000
 MOST_STRATA = 10_000_000
 MOST_LOOPS = 12
 Axes = list[tuple[str, tuple[str, ...]]]
@@ -32,7 +32,7 @@ def read_dimension(name: str, node: Node) -> Dimension:
             node = node.without("ring")
         if "file" in node.entries:
             return _checked(what, tables.read_labels(node), ring, node)
-        fields = node.as_fields(what, ("labels", "size", "ring", "file"))
+        fields = node.as_fields(what, DIMENSION_KEYS)
         if len(fields) != 1:
             node.fail(f"{what} needs one of `labels`, `size` and `file`", "Give exactly one.")
         if "size" in fields:

@@ -10,6 +10,8 @@ from compartmental.errors import suggest
 from compartmental.expressions.parser import binder, parse_filtered_key, parse_move
 from compartmental.expressions.tree import ONE, Expr, Loop, Ref, Subscript, call, free_loops, refs
 from compartmental.files.nodes import Mapping, Node, Scalar
+from compartmental.schemas.events import EVENT_KEYS
+from compartmental.schemas.fields import FLAG
 from compartmental.spec.definition import Assignment, Event, Move
 from compartmental.spec.dimensions import sized
 from compartmental.spec.expansion import group_index, stands_for_compartment
@@ -17,9 +19,7 @@ from compartmental.spec.formulas import formulas_in
 from compartmental.spec.names import Names
 from compartmental.spec.subscripts import Loops
 
-FLAGS = ("once", "at_start", "snapshot", "recheck")
-KEYS = ("at", "when", "every", "until", "set", "move", "share", "count", *FLAGS)
-_NEEDS = {"until": "every", "share": "move", "count": "move", "at_start": "when", "recheck": "when"}
+FLAGS = tuple(name for name, field in EVENT_KEYS.items() if field.type is FLAG)
 _CLASHES = {
     ("at", "when"): "For a test from some time on, write `when: t >= 30 and I > 20`.",
     ("every", "when"): "To act only while a test holds, write `if(test, ..., ...)` in the change.",
@@ -145,14 +145,14 @@ def _fields(what: str, node: Node, names: Names) -> dict[str, Node]:
     for key in sorted({"from", "to", "lasts", "scale"} & set(mapping.keys)):
         problems.add(f"unknown key '{key}' in {what}", _PERIODS, mapping.keys[key].place)
         mapping = mapping.without(key)
-    fields = mapping.as_fields(what, KEYS, problems)
+    fields = mapping.as_fields(what, EVENT_KEYS, problems)
     if not {"at", "when", "every"} & set(fields):
         problems.add(
             f"{what} needs either `at` or `when`, or else `every`",
             "Write `at: 30` for a time, `when: I > 20` for a test, or `every: 7` to repeat.",
             node.place,
         )
-    for key, other in _NEEDS.items():
+    for key, other in EVENT_KEYS.needs.items():
         if key in fields and other not in fields:
             problems.add(f"`{key}` goes with `{other}`", "Remove it.", fields[key].place)
     for (key, other), remedy in _CLASHES.items():

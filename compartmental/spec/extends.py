@@ -10,23 +10,11 @@ from compartmental.errors import CompartmentalError, Problems, suggest
 from compartmental.expressions.parser import nowhere, parse_rule
 from compartmental.files.documents import read_document
 from compartmental.files.nodes import Mapping, Node, Scalar, Sequence
+from compartmental.schemas.model import SECTIONS
 from compartmental.spec.bundled import bundled, find
 from compartmental.spec.definition import FORMAT
 
 MOST_BASES = 20
-SECTIONS = (
-    "dimensions",
-    "groups",
-    "parameters",
-    "compartments",
-    "variables",
-    "reactions",
-    "events",
-    "interventions",
-    "stages",
-    "stage_shares",
-    "noise",
-)
 
 
 def check_format(document: Mapping, known: int = FORMAT) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from compartmental.expressions.tree import Expr, Number
 from compartmental.files.nodes import Node
+from compartmental.schemas.events import INTERVENTION_KEYS
 from compartmental.spec.definition import Intervention
 from compartmental.spec.events import read_assignments
 from compartmental.spec.names import Names
@@ -11,7 +12,6 @@ from compartmental.spec.subscripts import Loops
 
 TIMING = {"from": "start", "to": "end", "when": "when", "stop": "stop", "lasts": "lasts"}
 """The keys that say when an intervention is in force, with their fields in `Intervention`."""
-KEYS = (*TIMING, "scale")
 _MEANT = {
     "at": "Write `from`.",
     "start": "Write `from`.",
@@ -31,11 +31,11 @@ def read_intervention(
     for key in (key for key in _MEANT if key in mapping.keys):
         problems.add(f"unknown key '{key}' in {what}", _MEANT[key], mapping.keys[key].place)
         mapping = mapping.without(key)
-    fields = mapping.as_fields(what, KEYS, problems)
+    fields = mapping.as_fields(what, INTERVENTION_KEYS, problems)
     timing: dict[str, Expr] = {}
     for key in (key for key in TIMING if key in fields):
         with problems.gather():
-            if key in ("stop", "lasts") and "when" not in fields:
+            if key in INTERVENTION_KEYS.needs and "when" not in fields:
                 fields[key].fail(
                     f"`{key}` goes with `when`",
                     "For fixed times, write `from` and `to`. To begin at once, add `when: t >= 0`.",

@@ -11,10 +11,11 @@ from compartmental.errors import Problems
 from compartmental.expressions.tree import ZERO, Loop, Number
 from compartmental.files import tables
 from compartmental.files.nodes import Mapping, Node, Scalar
+from compartmental.schemas.model import TIME_TABLE_KEYS
 from compartmental.spec.definition import Definition, Entries, FormulaTable, Quantity
 from compartmental.spec.dimensions import Axes, by_label
 from compartmental.spec.numbers import plain_numbers, read_formula
-from compartmental.spec.time_tables import TABLE_KEYS, read_table
+from compartmental.spec.time_tables import read_table
 
 MOST_FORMULAS = 100_000
 
@@ -29,7 +30,7 @@ def read_quantity(
     # A label may be called `file`, `times` or `default`, and is then not a setting.
     keys = set(node.entries) - set(axes[0][1] if axes else ()) if isinstance(node, Mapping) else ()
     by_stratum = axes and "default" in keys and "times" not in keys and "time" not in keys
-    is_table = not axes or {*TABLE_KEYS, "time"} & {*keys}
+    is_table = not axes or {*TIME_TABLE_KEYS, "time"} & {*keys}
     if isinstance(node, Mapping) and is_table and not by_stratum:
         table = read_table(name, axes, node, definition.start)
         if isinstance(table, FormulaTable):

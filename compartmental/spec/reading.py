@@ -13,12 +13,13 @@ from compartmental.expressions.dates import UNKNOWN_START
 from compartmental.expressions.parser import Side, Term, parse_filtered_key, parse_rule
 from compartmental.expressions.tree import ZERO, Expr, Loop, Ref, call
 from compartmental.files.nodes import Mapping, Node, Scalar
+from compartmental.schemas.model import MODEL_KEYS, MOST_STAGES
 from compartmental.spec.calendar import read_date
 from compartmental.spec.definition import Definition, Quantity, Reaction
 from compartmental.spec.dimensions import MOST_STRATA, key_loops, read_dimension
 from compartmental.spec.events import read_event
 from compartmental.spec.expansion import expanded
-from compartmental.spec.extends import SECTIONS, stem
+from compartmental.spec.extends import stem
 from compartmental.spec.groups import name_listed_groups, read_compartments, read_group
 from compartmental.spec.interventions import read_intervention
 from compartmental.spec.names import RESERVED, Names
@@ -28,15 +29,12 @@ from compartmental.spec.rules import check_rules
 from compartmental.spec.stages import read_stage_shares
 from compartmental.spec.value_checks import check_values
 
-_SETTINGS = ("infected", "continuous", "start", "until", "initial", "unit")
-KEYS = ("format", "name", "description", "extends", *SECTIONS, *_SETTINGS)
-MOST_STAGES = 1000
 MOST_ENTRIES = 20_000
 
 
 def read_definition(document: Mapping, name: str, problems: Problems) -> Definition:
     """Read a document whose bases are merged in. `name` serves if the document gives none."""
-    reader = _Reader(document.as_fields("the model", KEYS, problems), problems)
+    reader = _Reader(document.as_fields("the model", MODEL_KEYS, problems), problems)
     reader.dimensions_and_groups()
     reader.quantities_and_reactions()
     reader.events()

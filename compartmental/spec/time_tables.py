@@ -12,12 +12,13 @@ from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import Expr, Loop, Ref, add, call, negate, over, refs
 from compartmental.files import tables
 from compartmental.files.nodes import Mapping, Node
+from compartmental.schemas.model import TIME_TABLE_KEYS
+from compartmental.schemas.tables import INTERPOLATE
 from compartmental.spec.definition import TIME, FormulaTable, Series
 from compartmental.spec.dimensions import Axes, by_label
 from compartmental.spec.numbers import plain_numbers, read_formula, read_number
 from compartmental.spec.strata import chosen_by
 
-TABLE_KEYS = ("times", "values", "interpolate")
 MOST_FORMULA_ROWS = 1000
 
 
@@ -30,12 +31,13 @@ def read_table(name: str, axes: Axes, node: Mapping, start: date | None) -> Seri
         )
     interpolate: Literal["step", "linear"] = "step"
     how = node.entries.get("interpolate")
-    if how and how.as_choice("`interpolate`", ("step", "linear")) == "linear":
+    if how and how.as_choice("`interpolate`", INTERPOLATE.choices) == "linear":
         interpolate = "linear"
     if "file" in node.entries:
         times, values = tables.read_series(node, axes[0][1] if axes else None, start, read_number)
         return _series(times, values, interpolate)
-    fields = node.as_fields(f"the table '{name}'", (*TABLE_KEYS, "file", *["default"] * len(axes)))
+    known = [*TIME_TABLE_KEYS, "file", "default"] if axes else [*TIME_TABLE_KEYS, "file"]
+    fields = node.as_fields(f"the table '{name}'", known)
     rows, columns = _cells(name, axes, node, fields)
     formulas = [_formulas(rows, "a time", start)]
     formulas += [_formulas(column, "a tabulated value", start) for column in columns]

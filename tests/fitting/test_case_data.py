@@ -13,7 +13,9 @@ import compartmental as cm
 from compartmental.files.nodes import from_python
 from compartmental.files.tables import read_series
 from compartmental.files.tables.data_frames import with_frames_as_text
-from compartmental.fitting.read.rows import ROW_KEYS, TIME_KEYS, SeriesTables
+from compartmental.fitting.read.rows import SeriesTables
+from compartmental.schemas.series import ROW_KEYS
+from compartmental.schemas.tables import TIME_KEYS
 from tests.conftest import ROOT
 
 

@@ -6,11 +6,9 @@ import pytest
 
 import compartmental as cm
 from compartmental.fitting.driver import check_fit
-from compartmental.fitting.read.final_sizes import SIZE_KEYS
-from compartmental.fitting.read.fit_file import FIT_KEYS
-from compartmental.fitting.read.series import SERIES_KEYS
-from compartmental.fitting.read.settings import FORECAST_KEYS
-from compartmental.fitting.unknowns import UNKNOWN_KEYS
+from compartmental.schemas.fit import FIT_KEYS, FORECAST_KEYS, SIZE_KEYS
+from compartmental.schemas.inference import UNKNOWN_KEYS
+from compartmental.schemas.series import FIT_SERIES_KEYS
 from tests.conftest import ROOT
 
 SOUND = """\
@@ -175,5 +173,5 @@ def test_what_is_not_a_fit_is_refused(source):
 
 def test_every_key_is_documented():
     page = (ROOT / "docs" / "fitting.md").read_text("utf-8")
-    keys = (*FIT_KEYS, *SERIES_KEYS, *SIZE_KEYS, *UNKNOWN_KEYS, *FORECAST_KEYS)
+    keys = (*FIT_KEYS, *FIT_SERIES_KEYS, *SIZE_KEYS, *UNKNOWN_KEYS, *FORECAST_KEYS)
     assert [key for key in keys if f"`{key}`" not in page] == []

@@ -15,6 +15,7 @@ from compartmental.files.tables.numerals import is_number
 from compartmental.files.tables.settings import NO_HEADER, file_fields
 from compartmental.files.tables.table import Grid, Table, open_grid
 from compartmental.files.tables.wide_form import read_matrix, read_row, wrong_shape
+from compartmental.schemas.tables import ARRAY_FILE_KEYS
 
 
 def read_array(
@@ -25,7 +26,7 @@ def read_array(
     In long form, `column` names the column of values and `by` those of the labels. With
     `partial`, a file with labels may leave strata out, and they are NaN.
     """
-    fields = file_fields(node, ["column", "by"])
+    fields = file_fields(node, ARRAY_FILE_KEYS)
     if not axes:
         node.fail("a single value cannot come from a table", "Write the number itself.")
     grid, dimensions = open_grid(fields), [Axis(name, labels, partial) for name, labels in axes]

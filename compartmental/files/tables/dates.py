@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from datetime import datetime, timedelta
 
 from compartmental.files.tables.cells import PLAIN_SIGNS, Stored
-from compartmental.files.tables.settings import DATE_ORDERS
+from compartmental.schemas.tables import DATE_ORDERS
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december",

@@ -11,6 +11,7 @@ from compartmental.files.tables.cells import Names, fold, quoted
 from compartmental.files.tables.numerals import is_missing, is_number
 from compartmental.files.tables.settings import file_fields
 from compartmental.files.tables.table import Grid, Table, open_grid
+from compartmental.schemas.tables import LABELS_FILE_KEYS
 
 Fail = Callable[[str, str, int | None], NoReturn]
 """Raises a message and a remedy at one of the cells being matched, or at none of them."""
@@ -69,7 +70,7 @@ class Axis:
 
 def read_labels(node: Node) -> tuple[str, ...]:
     """The distinct cells of `column` (default: the first), in order."""
-    fields = file_fields(node, ["column"])
+    fields = file_fields(node, LABELS_FILE_KEYS)
     grid = open_grid(fields)
     named = "column" in fields or "where" in fields or grid.settings.header is not None
     table = Table(grid, grid.has_header if named else _starts_with_header(grid))

@@ -14,6 +14,7 @@ from compartmental.files.tables.numerals import to_number
 from compartmental.files.tables.settings import file_fields
 from compartmental.files.tables.table import Table, open_table
 from compartmental.files.tables.timed import find_times, in_time_order, read_times
+from compartmental.schemas.tables import TIME_FILE_KEYS
 
 
 def _plain_number(node: Node, what: str) -> float:
@@ -35,7 +36,7 @@ def read_series(
     Dates count from the file's own `start`, or else from this one, or else from the earliest.
     A value for a week, a month or a year is placed at its beginning.
     """
-    fields = file_fields(node, ["time", "column", "start", "interpolate"])
+    fields = file_fields(node, TIME_FILE_KEYS)
     wanted = [fields["column"].as_text("`column`")] if "column" in fields else labels or ()
     timed = find_times(open_table(fields), fields.get("time"), wanted)
     table, time = timed.table, timed.column

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -10,20 +9,9 @@ from typing import NoReturn
 
 from compartmental.errors import CompartmentalError, Place, suggest
 from compartmental.files.nodes import Node
+from compartmental.schemas.fields import FieldTable
+from compartmental.schemas.tables import TABLE_KEYS
 
-TABLE_KEYS = (
-    "file",
-    "sheet",
-    "encoding",
-    "delimiter",
-    "header",
-    "decimal",
-    "dates",
-    "missing",
-    "where",
-)
-DATE_ORDERS = ("day-first", "month-first", "year-first")
-PERIOD_SETTINGS = ("days", "iso-weeks", "sunday-weeks", "months", "years")
 NO_HEADER = 0
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
@@ -50,9 +38,9 @@ class Settings:
         raise CompartmentalError(message, remedy, Place(str(self.path), line))
 
 
-def file_fields(node: Node, own_keys: Iterable[str]) -> dict[str, Node]:
-    """The entries of a `{file: ...}` mapping that may also have `own_keys`."""
-    fields = node.as_fields("the settings of a file", [*TABLE_KEYS, *own_keys])
+def file_fields(node: Node, keys: FieldTable) -> dict[str, Node]:
+    """The entries of a `{file: ...}` mapping that accepts these `keys`."""
+    fields = node.as_fields("the settings of a file", keys)
     if "file" not in fields:
         node.fail("no file is named", "Add `file:` and the path of the table.")
     return fields
@@ -101,7 +89,7 @@ def _header(node: Node) -> int:
 
 
 def _dates(node: Node) -> str:
-    text, choices = node.as_text("dates"), (*DATE_ORDERS, "spreadsheet", *PERIOD_SETTINGS)
+    text, choices = node.as_text("dates"), TABLE_KEYS["dates"].choices
     if text not in choices and "%" not in text:
         node.fail(
             f"dates cannot be '{text}'",

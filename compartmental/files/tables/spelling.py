@@ -18,7 +18,8 @@ from compartmental.files.tables.numerals import (
     to_number,
 )
 from compartmental.files.tables.periods import PERIODS, WEEK_REMEDY, Period, likely_periods
-from compartmental.files.tables.settings import DATE_ORDERS, Settings
+from compartmental.files.tables.settings import Settings
+from compartmental.schemas.tables import DATE_ORDERS
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _DATE_HEADING = re.compile(r"(?<![a-z])(date|data|fecha|datum)(?![a-z])")

@@ -20,10 +20,11 @@ from compartmental.files.tables.delimited import split_text
 from compartmental.files.tables.layout import find_table, is_value
 from compartmental.files.tables.numerals import is_number
 from compartmental.files.tables.periods import PERIODS, Period
-from compartmental.files.tables.settings import DATE_ORDERS, NO_HEADER, Settings, read_settings
+from compartmental.files.tables.settings import NO_HEADER, Settings, read_settings
 from compartmental.files.tables.spelling import Spelling
 from compartmental.files.tables.workbook import is_workbook, read_sheet
 from compartmental.files.text import decode, read_bytes
+from compartmental.schemas.tables import DATE_ORDERS
 
 Column = str | int | Node
 """A column's name, its position from 0, or the node that names it, where errors then point."""

@@ -9,6 +9,7 @@ from compartmental.files.nodes import Node
 from compartmental.files.tables import Table, open_table
 from compartmental.fitting.likelihoods.final_sizes import Group, SizesLikelihood
 from compartmental.fitting.read.context import Context, Need, require_counts
+from compartmental.schemas.fit import SIZE_KEYS
 from compartmental.spec.changes import settable
 from compartmental.spec.model import definition_of
 from compartmental.spec.numbers import read_count
@@ -19,7 +20,6 @@ NEED = Need(
     lambda backend: backend.gives == "size-law",
     {"duration": False, "floor": 0.0},  # a logarithm needs the tails
 )
-SIZE_KEYS = ("size", "count", "columns", "at_least")
 
 
 def read_final_sizes(node: Node, context: Context) -> SizesLikelihood | None:

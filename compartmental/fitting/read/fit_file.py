@@ -10,16 +10,13 @@ from pathlib import Path
 
 from compartmental.errors import CompartmentalError, Problems, suggest, warn
 from compartmental.files.nodes import Mapping, Node, from_python
-from compartmental.files.tables import TABLE_KEYS
 from compartmental.files.tables.data_frames import with_frames_as_text
 from compartmental.fitting.likelihoods.base import Likelihood
 from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
 from compartmental.fitting.likelihoods.series import SeriesLikelihood
 from compartmental.fitting.read import final_sizes, series, states
 from compartmental.fitting.read.context import Context, Need, read_solver
-from compartmental.fitting.read.rows import TIME_KEYS
 from compartmental.fitting.read.settings import (
-    SETTING_KEYS,
     Forecast,
     Settings,
     read_forecast,
@@ -33,6 +30,9 @@ from compartmental.fitting.unknowns import (
     warn_of_lost_detail,
     with_entries,
 )
+from compartmental.schemas.fields import FieldTable
+from compartmental.schemas.fit import FIT_KEYS
+from compartmental.schemas.tables import DATA_KEYS, TABLE_KEYS
 from compartmental.spec.extends import check_format
 from compartmental.spec.model import Model, definition_of, set_values
 from compartmental.spec.order import inputs
@@ -46,20 +46,14 @@ FORMAT = 1
 class _Kind:
     read: Callable[[Node, Context], Likelihood | None]
     need: Need
-    data_keys: tuple[str, ...]
+    data_keys: FieldTable
 
 
 _KINDS = {
-    "series": _Kind(series.read_series, series.NEED, TIME_KEYS),
-    "states": _Kind(states.read_states, states.NEED, TIME_KEYS),
-    "final_sizes": _Kind(final_sizes.read_final_sizes, final_sizes.NEED, ()),
+    "series": _Kind(series.read_series, series.NEED, DATA_KEYS),
+    "states": _Kind(states.read_states, states.NEED, DATA_KEYS),
+    "final_sizes": _Kind(final_sizes.read_final_sizes, final_sizes.NEED, TABLE_KEYS),
 }
-FIT_KEYS = (
-    *("format", "name", "description", "model", "backend", "options", "set", "estimate", "data"),
-    *_KINDS,
-    *SETTING_KEYS,
-    "forecast",
-)
 _REQUIRED = {
     "model": "Add `model:` with a bundled name or a path.",
     "estimate": "Add `estimate:` and below it a line such as `beta: [0.1, 5]`.",
@@ -218,8 +212,7 @@ def _likelihood(
     with problems.gather():
         data = {"file": fields["data"]}
         if isinstance(fields["data"], Mapping):
-            keys = (*TABLE_KEYS, *_KINDS[kind].data_keys)
-            data = fields["data"].as_fields("`data`", keys, problems)
+            data = fields["data"].as_fields("`data`", _KINDS[kind].data_keys, problems)
         if "file" not in data:
             fields["data"].fail("no file is named", "Add `file:` and the path of the table.")
         return _KINDS[kind].read(

@@ -11,7 +11,7 @@ import numpy as np
 from compartmental.errors import CompartmentalError, Place, suggest, warn
 from compartmental.expressions.evaluation import Array
 from compartmental.files.nodes import Node, Scalar
-from compartmental.files.tables import TABLE_KEYS, Table, open_table
+from compartmental.files.tables import Table, open_table
 from compartmental.files.tables.cells import fold, quoted
 from compartmental.files.tables.periods import Period
 from compartmental.files.tables.timed import TimedTable, find_times
@@ -19,11 +19,11 @@ from compartmental.fitting.read import line_lists
 from compartmental.fitting.read.context import require_counts
 from compartmental.fitting.read.intervals import all_edges, case_times, interval_starts
 from compartmental.fitting.read.strata import own_column, stratum_rows
-from compartmental.fitting.read.timeline import TIME_KEYS, Timeline, read_timeline, timeline_of
+from compartmental.fitting.read.timeline import Timeline, read_timeline, timeline_of
+from compartmental.schemas.tables import DATA_KEYS
 
-__all__ = ["ROW_KEYS", "TIME_KEYS", "Rows", "SeriesTables", "Timeline", "read_timeline"]
+__all__ = ["Rows", "SeriesTables", "Timeline", "read_timeline"]
 
-ROW_KEYS = ("interval", "cumulative", "revisions", "column", "by", "data")
 """The keys of a series that say how to read its rows."""
 _WAYS = ("count", "sum", "replicates")
 _UNEVEN = ("month", "year")
@@ -174,7 +174,7 @@ class SeriesTables:
     def _data(self, own: Node | None) -> dict[str, Node]:
         if own is None or isinstance(own, Scalar):
             return self.data | ({"file": own} if own else {})
-        fields = own.as_fields("`data`", (*TABLE_KEYS, *TIME_KEYS))
+        fields = own.as_fields("`data`", DATA_KEYS)
         given = own.as_mapping("`data`").entries
         return {key: node for key, node in self.data.items() if key not in given} | fields
 

@@ -19,18 +19,18 @@ from compartmental.fitting.likelihoods.forward import ForwardLikelihood
 from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
 from compartmental.fitting.likelihoods.series import COLUMN, EXPECTED, Observed, SeriesLikelihood
 from compartmental.fitting.read.context import CLOCKS, Context, Need
-from compartmental.fitting.read.rows import ROW_KEYS, Rows, SeriesTables
+from compartmental.fitting.read.rows import Rows, SeriesTables
 from compartmental.plugin.contract import Backend
 from compartmental.plugin.noise import Noise
 from compartmental.plugin.registry import discover
+from compartmental.schemas.series import FIT_SERIES_KEYS, ROW_KEYS, SIGNAL_KEYS
 from compartmental.spec.definition import TIME, TOTAL, Definition, Quantity
 from compartmental.spec.model import Model, definition_of
 from compartmental.spec.names import Names
 from compartmental.spec.numbers import read_formula, read_number
 from compartmental.workflow.series.definition import Series
-from compartmental.workflow.series.read import SIGNAL_KEYS, read_signal, warn_of_unused_index
+from compartmental.workflow.series.read import read_signal, warn_of_unused_index
 
-SERIES_KEYS = (*SIGNAL_KEYS, *ROW_KEYS, "noise")
 """A family of noise adds its parameters."""
 _INDEXED = re.compile(r"\[\s*\w+\s+in\s")
 _NOT_FORMULAS = ("noise", "delay", "stay", *ROW_KEYS)
@@ -110,7 +110,7 @@ class _Reader:
         """One for each stratum. Where there is a fault, all that can be is still checked."""
         problems, model = self.context.problems, self.context.model
         noises = discover(quiet=True).noises
-        known = [*SERIES_KEYS, *(name for each in noises.values() for name in each.parameters)]
+        known = [*FIT_SERIES_KEYS, *(name for each in noises.values() for name in each.parameters)]
         fields = node.as_fields(f"the series '{key.text.strip()}'", dict.fromkeys(known), problems)
         faults, noise, signal = len(problems.found), None, None
         with problems.gather():
@@ -245,8 +245,8 @@ def _noise(key: Scalar, fields: dict[str, Node], noises: dict[str, Noise]) -> No
             f"Choose from: {', '.join(noises)}.",
         )
     noise = noises[fields["noise"].as_choice("`noise`", noises)]
-    takes = [word for word in noise.parameters if word not in SERIES_KEYS]
-    for other in fields.keys() - {*SERIES_KEYS, *takes}:
+    takes = [word for word in noise.parameters if word not in FIT_SERIES_KEYS]
+    for other in fields.keys() - {*FIT_SERIES_KEYS, *takes}:
         remedy = f"It takes `{'`, `'.join(takes)}`." if takes else "Remove it, or change `noise`."
         fields[other].fail(f"{noise.name} noise has no `{other}`", remedy)
     for word in (word for word in takes if word not in (*fields, *noise.optional)):

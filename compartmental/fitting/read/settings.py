@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
@@ -10,10 +10,13 @@ from typing import Any
 from compartmental.errors import Problems
 from compartmental.files.nodes import Mapping as MappingNode
 from compartmental.files.nodes import Node
-from compartmental.spec.numbers import read_count, read_number
+from compartmental.schemas.fit import FORECAST_KEYS
+from compartmental.schemas.inference import SETTING_KEYS
+from compartmental.spec.field_values import read_field
+from compartmental.spec.numbers import read_number
 
-METHODS = MAXIMUM_LIKELIHOOD, POSTERIOR = ("maximum-likelihood", "posterior")
-FORECAST_KEYS = ("until", "every", "quantiles")
+MAXIMUM_LIKELIHOOD = "maximum-likelihood"
+POSTERIOR = "posterior"
 _MOST_ROWS = 10_000
 
 
@@ -50,26 +53,13 @@ def _level(node: Node) -> float:
     return level
 
 
-_READERS: dict[str, Callable[[Node], Any]] = {
-    "method": lambda node: node.as_choice("`method`", METHODS),
-    "seed": lambda node: read_count(node, "`seed`", 0, 2**63),
-    "starts": lambda node: read_count(node, "`starts`", 1, 10_000),
-    "max_iterations": lambda node: read_count(node, "`max_iterations`", 1, 10**9),
-    "intervals": lambda node: node.as_flag("`intervals`"),
-    "level": _level,
-    "particles": lambda node: read_count(node, "`particles`", 1, 10**9),
-    "chains": lambda node: read_count(node, "`chains`", 2, 1000),
-    "ess": lambda node: read_count(node, "`ess`", 10, 10**7),
-    "draws": lambda node: read_count(node, "`draws`", 10, 10**6),
-}
-SETTING_KEYS = tuple(_READERS)
-
-
 def read_settings(fields: Mapping[str, Node], problems: Problems) -> Settings:
     settings = Settings()
-    for key in _READERS.keys() & fields.keys():
+    for key in SETTING_KEYS.keys() & fields.keys():
         with problems.gather():
-            settings = replace(settings, **{key: _READERS[key](fields[key])})
+            node = fields[key]
+            value: Any = _level(node) if key == "level" else read_field(SETTING_KEYS[key], node)
+            settings = replace(settings, **{key: value})
     return settings
 
 

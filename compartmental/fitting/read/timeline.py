@@ -22,7 +22,6 @@ from compartmental.files.tables.timed import (
 )
 from compartmental.spec.numbers import read_number
 
-TIME_KEYS = ("time", "start", "from", "to", "rows", "absent")
 _INSTANT = 1e-9
 """Over any rounding error in a time, and in days under any clock's last digit."""
 

@@ -11,6 +11,7 @@ from compartmental.errors import Problems
 from compartmental.expressions.tree import Call, Expr, refs
 from compartmental.files.nodes import Node, Scalar
 from compartmental.running import option_names
+from compartmental.schemas.study import FIND_KEYS
 from compartmental.spec.numbers import read_formula, read_number
 from compartmental.studies.definition import Method, Scenario, Scope, Search
 from compartmental.studies.read.outcomes import can_give, new_name, resolve, results_used
@@ -18,7 +19,6 @@ from compartmental.studies.read.paths import PATH_FUNCTIONS
 from compartmental.studies.read.scenarios import require_settable, target
 from compartmental.workflow.opening import require_keys
 
-FIND_KEYS = ("vary", "between", "where", "scenario", "backend", "tolerance")
 _EXAMPLE = "{vary: beta, between: [0.1, 0.5], where: peak == 20}"
 
 
@@ -59,8 +59,8 @@ def _search(
     start = scenarios[0].model.start if scenarios else None
     fields = node.as_fields(what, FIND_KEYS, problems)
     with problems.gather():
-        require_keys(node, fields, FIND_KEYS[:3], what, _EXAMPLE)
-    if not fields.keys() >= set(FIND_KEYS[:3]):
+        require_keys(node, fields, FIND_KEYS.required, what, _EXAMPLE)
+    if not fields.keys() >= set(FIND_KEYS.required):
         problems.raise_any()
     with problems.gather():
         name = new_name(key, list(scopes.values()))

@@ -16,6 +16,7 @@ from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import Number
 from compartmental.files.nodes import Mapping, Node, Scalar
 from compartmental.files.tables import TABLE_KEYS, Table, open_table
+from compartmental.schemas.study import SAMPLE_KEYS
 from compartmental.spec.calendar import to_time
 from compartmental.spec.definition import Quantity
 from compartmental.spec.model import Model, definition_of
@@ -26,8 +27,7 @@ from compartmental.workflow.cases import constants
 from compartmental.workflow.distributions import EXAMPLE, read_distribution
 from compartmental.workflow.opening import require_keys
 
-SAMPLE_KEYS = ("draws", "method", "parameters", "from", "columns")
-METHODS = ("latin-hypercube", "sobol", "saltelli")
+METHODS = SAMPLE_KEYS["method"].choices
 _FIT_DRAWS = "draws.csv"
 
 

@@ -13,6 +13,7 @@ from compartmental.expressions.dates import UNKNOWN_START
 from compartmental.expressions.tree import Ref
 from compartmental.files.nodes import Mapping, Node
 from compartmental.memory import machine_memory
+from compartmental.schemas.study import STUDY_KEYS
 from compartmental.spec.bundled import find
 from compartmental.spec.extends import check_format
 from compartmental.spec.model import Model, definition_of
@@ -32,24 +33,6 @@ from compartmental.studies.read.scenarios import check_varied, read_scenarios, w
 from compartmental.studies.read.sweep import read_sweep
 from compartmental.workflow.opening import Opened, Source, open_source
 
-KEYS = (
-    "format",
-    "name",
-    "description",
-    "model",
-    "set",
-    "backend",
-    "options",
-    "seed",
-    "scenarios",
-    "sweep",
-    "sample",
-    "series",
-    "quantiles",
-    "outcomes",
-    "find",
-    "max_points",
-)
 MAX_POINTS = 1_000_000
 _BYTES_A_VALUE = 160  # a mean, its spread and its differences, in the arrays and in the tables
 
@@ -60,7 +43,7 @@ def read_study(source: Source) -> Study:
     opened = open_source(source, "study", lambda name: find(name, Path(), "studies"), problems)
     document = opened.document
     check_format(document, FORMAT)
-    fields = document.as_fields("the study", KEYS, problems)
+    fields = document.as_fields("the study", STUDY_KEYS, problems)
     max_points, quantiles = MAX_POINTS, QUANTILES
     model = seed = table = None
     words = {"name": opened.name, "description": ""}

@@ -9,10 +9,10 @@ import numpy as np
 from compartmental.errors import Problems
 from compartmental.expressions.evaluation import Array
 from compartmental.files.nodes import Mapping, Node
+from compartmental.schemas.study import RANGE_KEYS
 from compartmental.spec.numbers import read_count, read_number
 from compartmental.workflow.opening import require_keys
 
-RANGE_KEYS = ("from", "to", "count", "scale")
 MOST_AXES = 20
 
 
@@ -54,10 +54,11 @@ def _listed(key: str, node: Node, start: date | None) -> Array:
 def _spaced(key: str, node: Node, max_points: int, start: date | None, problems: Problems) -> Array:
     what = f"the sweep of '{key}'"
     fields = node.as_fields(what, RANGE_KEYS, problems)
-    require_keys(node, fields, RANGE_KEYS[:3], what, "{from: 0.1, to: 0.5, count: 5}")
+    require_keys(node, fields, RANGE_KEYS.required, what, "{from: 0.1, to: 0.5, count: 5}")
     first, last = (read_number(fields[end], f"`{end}`", start) for end in ("from", "to"))
     count = read_count(fields["count"], "`count`", 1, 10**15)
-    scale = fields["scale"].as_choice("`scale`", ("linear", "log")) if "scale" in fields else ""
+    scales = RANGE_KEYS["scale"].choices
+    scale = fields["scale"].as_choice("`scale`", scales) if "scale" in fields else ""
     if count > max_points:
         fields["count"].fail(
             f"{what} has {count:,} values, over the limit of {max_points:,} points",

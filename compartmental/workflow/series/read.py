@@ -24,6 +24,7 @@ from compartmental.expressions.tree import (
 )
 from compartmental.files.nodes import Mapping, Node, Scalar
 from compartmental.plugin.registry import discover
+from compartmental.schemas.series import SIGNAL_KEYS, STUDY_SERIES_KEYS
 from compartmental.spec.definition import Definition, Quantity
 from compartmental.spec.dimensions import key_loops
 from compartmental.spec.model import Model, definition_of
@@ -36,8 +37,6 @@ from compartmental.workflow.series.definition import EXPECTED, Series
 from compartmental.workflow.series.delays import NO_DELAY, Delay
 from compartmental.workflow.series.recorded import counting
 
-SIGNAL_KEYS = ("prevalence", "incidence", "reporting", "delay", "stay")
-SERIES_KEYS = (*SIGNAL_KEYS, "every", "noise")
 _TAKEN = ("time", "date", "run", "quantile")
 
 
@@ -172,7 +171,7 @@ def _entry(key: Scalar, node: Node, model: Model, problems: Problems) -> Series:
         noises = discover(quiet=True).noises
         noise = noises[named.as_choice("`noise`", noises)]
     takes = [each for each in noise.parameters if each != "reporting"] if noise else []
-    fields = node.as_fields(what, (*SERIES_KEYS, *takes), problems)
+    fields = node.as_fields(what, (*STUDY_SERIES_KEYS, *takes), problems)
     series = read_signal(key, fields, model)
     warn_of_unused_index(key, fields, series)
     if "every" in fields:

@@ -1,0 +1,61 @@
+"""The keys of a series, in a study and in a fit."""
+
+from __future__ import annotations
+
+from compartmental.schemas.fields import (
+    FLAG,
+    FORMULA,
+    NAME,
+    NUMBER,
+    TEXT,
+    AnyOf,
+    Choice,
+    Deferred,
+    Field,
+    FieldTable,
+    one_or_list,
+)
+from compartmental.schemas.tables import BY, DATA_KEYS
+from compartmental.schemas.workflow import DISTRIBUTION_KEYS
+
+SIGNAL_KEYS = FieldTable(
+    Field("prevalence", FORMULA, "A formula of the state.", excludes=("incidence",)),
+    Field("incidence", one_or_list(NAME), "A reaction, a list of reactions, or a weighted sum."),
+    Field("reporting", FORMULA, "The fraction that is reported."),
+    Field(
+        "delay",
+        AnyOf(NUMBER, DISTRIBUTION_KEYS),
+        "The time from the reaction to its report: a number or a distribution.",
+    ),
+    Field(
+        "stay",
+        AnyOf(NUMBER, DISTRIBUTION_KEYS),
+        "How long each individual is then counted for, as in a hospital bed.",
+    ),
+    at_least_one=[("prevalence", "incidence")],
+)
+"""The keys that give the expected value of a series."""
+
+ROW_KEYS = FieldTable(
+    Field("interval", NUMBER, "The time that a row covers, or `since-previous`."),
+    Field("cumulative", FLAG, "Whether the column is a running total."),
+    Field("revisions", Choice(("skip",)), "Leave out a count that was revised downwards."),
+    Field("column", NAME, "The column of observations; by default the name of the series."),
+    BY,
+    Field("data", AnyOf(TEXT, DATA_KEYS), "A table for this series alone."),
+)
+"""The keys that say where a fit finds the observations of a series."""
+
+_NOISE = Field(
+    "noise",
+    Deferred("noise"),
+    "The family of observation noise. Its parameters are further keys.",
+)
+
+# `generate` adds the parameters of the installed families of noise to both.
+STUDY_SERIES_KEYS = FieldTable(
+    SIGNAL_KEYS,
+    Field("every", NUMBER, "The spacing of the values, and the period of an incidence."),
+    _NOISE,
+)
+FIT_SERIES_KEYS = FieldTable(SIGNAL_KEYS, ROW_KEYS, _NOISE)
