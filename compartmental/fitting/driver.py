@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 from compartmental.errors import warn
 from compartmental.fitting.estimate import Estimate
-from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
-from compartmental.fitting.likelihoods.series import SeriesLikelihood
+from compartmental.fitting.likelihoods.base import as_noisy
 from compartmental.fitting.optimise.maximum import maximise
 from compartmental.fitting.optimise.noisy_maximum import maximise_noisy
 from compartmental.fitting.read.fit_file import Setup, read_fit
@@ -26,7 +25,6 @@ from compartmental.fitting.trust import check_backend
 from compartmental.fitting.work import Work
 from compartmental.interrupts import whole_imports
 from compartmental.progress import steady_progress
-from compartmental.spec.calendar import date_text, to_dates
 from compartmental.workflow.execution.executor import check_executor, open_executor
 from compartmental.workflow.execution.journal import open_journal, software, work_folder
 from compartmental.workflow.opening import Source
@@ -74,30 +72,12 @@ def check_fit(source: Source) -> str:
     """Raise every fault of a fit file and its data, or else describe it in a line. Runs nothing."""
     setup = read_fit(source)
     likelihood, names = setup.likelihood, ", ".join(each.key for each in setup.unknowns)
+    dates = likelihood.dates_covered(setup.start) if setup.start else ""
     return (
         f"a fit of '{likelihood.model.name}' to {likelihood.count:,} observations "
         f"({setup.kind}, backend {likelihood.solver.backend.name}), estimating {names}"
-        + _dates_covered(setup)
+        + (f"; {dates}" if dates else "")
     )
-
-
-def _dates_covered(setup: Setup) -> str:
-    """What the first and last rows of incidence cover, so that a slip of a day can be seen."""
-    likelihood, start = setup.likelihood, setup.start
-    if not start or not isinstance(likelihood, SeriesLikelihood):
-        return ""
-    counted = [each for each in likelihood.series if each.signal.is_incidence]
-    rows = sorted(row for each in counted for row in zip(each.times, each.starts, strict=True))
-
-    def span(end: float, since: float) -> str:
-        if end % 1 or since % 1:
-            return " to ".join(str(to_dates(t, start)).replace("T", " ") for t in (since, end))
-        first, last = date_text(since, start), date_text(end - 1, start)
-        return first if first == last else f"{first} to {last} inclusive"
-
-    if not rows:
-        return ""
-    return f"; the first row of incidence covers {span(*rows[0])}, and the last {span(*rows[-1])}"
 
 
 def run_fit(
@@ -106,8 +86,8 @@ def run_fit(
     """Fit and save. A folder that could not be written is refused before any work is done."""
     check_executor(scheduler, workers)
     path = None if out is None else checked_folder(setup, out).path
-    if isinstance(setup.likelihood, ParticleFilter):
-        setup.likelihood.threads = workers
+    if setup.likelihood.is_noisy:
+        as_noisy(setup.likelihood).threads = workers
     with open_executor(scheduler, workers) as executor, open_journal(path, "fit") as journal:
         work = Work(executor, journal, "" if path is None else _identity(setup))
         setup, found = _estimate(setup, work)
@@ -115,7 +95,7 @@ def run_fit(
         files = [] if path is None else result.save(path)
         journal.keep_only(work.used)
     # Chains and filters are kept, so that another forecast or a longer run need not repeat them.
-    if path is not None and not found.draws and not isinstance(setup.likelihood, ParticleFilter):
+    if path is not None and not found.draws and not setup.likelihood.is_noisy:
         shutil.rmtree(work_folder(path, "fit"), ignore_errors=True)
     return Finished(result, setup, found, files)
 
@@ -126,7 +106,7 @@ def _estimate(setup: Setup, work: Work) -> tuple[Setup, Estimate]:
     surface = (Posterior if settings.is_posterior else Surface)(setup.likelihood, setup.unknowns)
     if settings.is_posterior:
         found, surface = sample_posterior(surface, settings, work)
-    elif isinstance(setup.likelihood, ParticleFilter):
+    elif setup.likelihood.is_noisy:
         found, surface = maximise_noisy(surface, settings, work)
     else:
         found = maximise(surface, settings, work)

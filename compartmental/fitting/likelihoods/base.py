@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from datetime import date
+from typing import Any, ClassVar, Protocol, cast
 
 import numpy as np
 
@@ -41,8 +42,18 @@ class Panel:
     """What is counted."""
 
 
-class Likelihood(Protocol):
-    """Data, and how a model gives rise to them."""
+class Likelihood:
+    """Data, and how a model gives rise to them.
+
+    Other code uses only these members, and never tests which subclass it has.
+    """
+
+    is_noisy: ClassVar[bool] = False
+    """Whether `terms` is a Monte Carlo estimate. The object is then also a `NoisyLikelihood`."""
+    has_hidden_state: ClassVar[bool] = False
+    """Whether the state is random and only partly observed."""
+    is_batched: ClassVar[bool] = False
+    """Whether `terms` costs much less for each point when it is given many points."""
 
     model: Model
     solver: Solver
@@ -57,10 +68,76 @@ class Likelihood(Protocol):
     origin: str
     """The date of time 0, if the data have dates."""
 
-    def terms(self, keys: Sequence[str], points: Array) -> Terms: ...
+    def terms(self, keys: Sequence[str], points: Array) -> Terms:
+        """Evaluate the likelihood. Each row of `points` holds a value for each of `keys`."""
+        raise NotImplementedError
 
     def why_impossible(self, values: Mapping[str, float], column: int) -> str:
         """The reason why a column of `Terms.logs` is -inf at a point."""
+        raise NotImplementedError
+
+    def predict(self, values: Mapping[str, float], level: float) -> list[Panel]:
+        """The data beside their expected values, with a band of probability `level`."""
+        raise NotImplementedError
+
+    @property
+    def method_note(self) -> str:
+        """How the likelihood is computed, if the name of the backend does not say enough."""
+        return ""
+
+    def dates_covered(self, start: date) -> str:
+        """A clause that says which dates the first and last rows of incidence cover, if any."""
+        return ""
+
+    def outbreak_size(self, values: Mapping[str, float]) -> float:
+        """The number of cases whose randomness this likelihood ignores; 0 if it ignores none."""
+        return 0.0
+
+    @property
+    def time_step(self) -> float | None:
+        """The fixed time step of the backend, if it has one."""
+        return None
+
+    def with_time_step(self, step: float) -> Likelihood:
+        """A copy with another `time_step`."""
+        raise NotImplementedError
+
+
+class NoisyLikelihood(Protocol):
+    """The further members of a likelihood that `is_noisy`, such as a particle filter."""
+
+    count: int
+    particles: int
+    threads: int | None
+    """The number of cores that it may use; None for all."""
+    watched: Model
+    """The model that the particles run."""
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether initial counts are rounded to integers."""
+
+    @property
+    def n_weighings(self) -> int:
+        """The number of times at which the particles are weighed."""
+
+    def with_particles(self, particles: int) -> Likelihood:
+        """A copy with another number of particles."""
+
+    def repeats(self, values: Mapping[str, float], count: int, first: int = 1) -> Array:
+        """`count` independent estimates of the log-likelihood. `first` picks the random numbers."""
+
+    def can_walk(self, keys: Sequence[str]) -> bool:
+        """Whether each particle can have its own value of these unknowns."""
+
+    def walk(self, walk: Any, seed: int) -> None:
+        """Run one pass of iterated filtering."""
+
+
+def as_noisy(likelihood: Likelihood) -> NoisyLikelihood:
+    """The same object, with the type that its `is_noisy` promises."""
+    assert likelihood.is_noisy
+    return cast(NoisyLikelihood, likelihood)
 
 
 def why_impossible(likelihood: Likelihood, values: Mapping[str, float], column: int) -> str:

@@ -28,6 +28,8 @@ Law = tuple[Array, dict[str, Array]]
 
 @dataclass
 class PathLikelihood(SeriesLikelihood):
+    is_batched = True
+
     def terms(self, keys: Sequence[str], points: Array) -> Terms:
         terms = Terms(np.empty((len(points), self.count)))
         for solved in self._solve(keys, points):

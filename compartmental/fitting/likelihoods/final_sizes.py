@@ -10,7 +10,7 @@ import numpy as np
 from compartmental.compiler.network import compile_with
 from compartmental.errors import CompartmentalError, Place
 from compartmental.expressions.evaluation import Array
-from compartmental.fitting.likelihoods.base import Panel, Terms
+from compartmental.fitting.likelihoods.base import Likelihood, Panel, Terms
 from compartmental.plugin.options import Options
 from compartmental.spec.model import Model
 from compartmental.workflow.cases import Solver
@@ -27,7 +27,7 @@ class Group:
 
 
 @dataclass
-class SizesLikelihood:
+class SizesLikelihood(Likelihood):
     model: Model
     solver: Solver
     groups: list[Group]

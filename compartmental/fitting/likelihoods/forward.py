@@ -18,6 +18,10 @@ from compartmental.workflow.series.delays import positions
 
 @dataclass
 class ForwardLikelihood(HiddenLikelihood):
+    @property
+    def method_note(self) -> str:
+        return "exact likelihood"
+
     def follow(self, values: Mapping[str, float], seed: int = 0, draws: int = 0) -> Pass:
         network, first = self.start(values)
         constants, found = self.constants(network, first), self.new_pass(draws)

@@ -59,6 +59,8 @@ class Pass:
 
 @dataclass
 class HiddenLikelihood(SeriesLikelihood):
+    has_hidden_state = True
+
     def __getstate__(self) -> dict[str, Any]:
         """Compiled code stays behind."""
         return {name: vars(self)[name] for name in ("grid", *(f.name for f in fields(self)))}

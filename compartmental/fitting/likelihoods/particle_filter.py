@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
 
@@ -52,12 +52,25 @@ class _Tally:
 
 @dataclass
 class ParticleFilter(HiddenLikelihood):
+    is_noisy = True
+
     particles: int = 1000
     seed: int = 0
     typical: Mapping[str, float] = field(default_factory=dict)
     """Values of the unknowns with no special number: a stepper may drop terms that a 0 cancels."""
     threads: int | None = None
     """The cores that it may use, if not all."""
+
+    @property
+    def method_note(self) -> str:
+        return f"{self.particles:,} particles"
+
+    @property
+    def n_weighings(self) -> int:
+        return sum(map(bool, self.rows_at))
+
+    def with_particles(self, particles: int) -> ParticleFilter:
+        return replace(self, particles=particles)
 
     def follow(self, values: Mapping[str, float], seed: int = 0, draws: int = 0) -> Pass:
         """The random numbers depend on the file's seed, on `seed` and on the values."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 from functools import cached_property
 from typing import Any
 
@@ -17,9 +17,10 @@ from compartmental.expressions.evaluation import Array
 from compartmental.expressions.functions import EVERYTHING
 from compartmental.expressions.tree import ONE, Call, Expr, Number, Ref, refs
 from compartmental.files.tables.periods import Period
-from compartmental.fitting.likelihoods.base import Terms
+from compartmental.fitting.likelihoods.base import Likelihood
 from compartmental.plugin.noise import Noise
 from compartmental.plugin.registry import discover
+from compartmental.spec.calendar import date_text, to_dates
 from compartmental.spec.model import Model, definition_of
 from compartmental.workflow.cases import Solver
 from compartmental.workflow.series.definition import Series
@@ -175,7 +176,7 @@ class Observed:
 
 
 @dataclass
-class SeriesLikelihood:
+class SeriesLikelihood(Likelihood):
     """What the likelihoods of `series` share."""
 
     model: Model
@@ -200,11 +201,26 @@ class SeriesLikelihood:
         """When the path must be known."""
         return each.signal.needs(each.times, each.starts)
 
-    def terms(self, keys: Sequence[str], points: Array) -> Terms:
-        raise NotImplementedError
+    @property
+    def time_step(self) -> float | None:
+        return getattr(self.options, "dt", None)
 
-    def why_impossible(self, values: Mapping[str, float], column: int) -> str:
-        raise NotImplementedError
+    def with_time_step(self, step: float) -> Likelihood:
+        return replace(self, options=replace(self.options, dt=step))
+
+    def dates_covered(self, start: date) -> str:
+        counted = [each for each in self.series if each.signal.is_incidence]
+        rows = sorted(row for each in counted for row in zip(each.times, each.starts, strict=True))
+
+        def span(end: float, since: float) -> str:
+            if end % 1 or since % 1:
+                return " to ".join(str(to_dates(t, start)).replace("T", " ") for t in (since, end))
+            first, last = date_text(since, start), date_text(end - 1, start)
+            return first if first == last else f"{first} to {last} inclusive"
+
+        if not rows:
+            return ""
+        return f"the first row of incidence covers {span(*rows[0])}, and the last {span(*rows[-1])}"
 
     def simulate(self, keys: Sequence[str], points: Array, count: int, seed: int) -> list[Sample]:
         """For each series, `count` draws for each point. Where the path is random, a row is drawn

@@ -11,7 +11,7 @@ import numpy as np
 from compartmental.compiler.network import compile_model, compile_with
 from compartmental.errors import CompartmentalError, Place, warn
 from compartmental.expressions.evaluation import Array
-from compartmental.fitting.likelihoods.base import Panel, Terms
+from compartmental.fitting.likelihoods.base import Likelihood, Panel, Terms
 from compartmental.running import Job
 from compartmental.spec.model import Model
 from compartmental.workflow.cases import Solver
@@ -23,7 +23,7 @@ _CURVE_POINTS = 60
 
 
 @dataclass
-class StatesLikelihood:
+class StatesLikelihood(Likelihood):
     model: Model
     """It starts from the first state."""
     solver: Solver

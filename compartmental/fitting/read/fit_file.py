@@ -7,12 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
+from typing import cast
 
 from compartmental.errors import CompartmentalError, Problems, suggest, warn
 from compartmental.files.nodes import Mapping, Node, from_python
 from compartmental.files.tables.data_frames import with_frames_as_text
-from compartmental.fitting.likelihoods.base import Likelihood
-from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
+from compartmental.fitting.likelihoods.base import Likelihood, as_noisy
 from compartmental.fitting.likelihoods.series import SeriesLikelihood
 from compartmental.fitting.read import final_sizes, series, states
 from compartmental.fitting.read.context import Context, Need, read_solver
@@ -105,7 +105,7 @@ def read_fit(source: Source, to_fit: bool = True) -> Setup:
     forecast = None
     with problems.gather():
         if "forecast" in fields and likelihood is not None:
-            forecast = _forecast(fields["forecast"], likelihood)
+            forecast = _forecast(fields["forecast"], kind, likelihood)
     problems.raise_any()
     assert likelihood is not None and given is not None and model is not None
     warn_of_lost_detail(model, unknowns)
@@ -131,9 +131,10 @@ def _kind(document: Mapping, fields: dict[str, Node], problems: Problems) -> str
     return given[0] if given else ""
 
 
-def _forecast(node: Node, likelihood: Likelihood) -> Forecast:
-    if not isinstance(likelihood, SeriesLikelihood):
+def _forecast(node: Node, kind: str, likelihood: Likelihood) -> Forecast:
+    if kind != "series":
         node.fail("only `series` can be forecast", "Remove it, and run the fitted model instead.")
+    likelihood = cast(SeriesLikelihood, likelihood)
     forecast = read_forecast(node, _start(likelihood), likelihood.until)
     ends = [each.later_rows(forecast.until, forecast.every)[0] for each in likelihood.series]
     if empty := [each for each, own in zip(likelihood.series, ends, strict=True) if not len(own)]:
@@ -154,7 +155,7 @@ def _check_method(setup: Setup, fields: dict[str, Node]) -> None:
     """Refuse what the method cannot do, and warn of the keys that it passes over."""
     likelihood, is_posterior = setup.likelihood, setup.settings.is_posterior
     for each in setup.unknowns if not is_posterior else ():
-        if isinstance(likelihood, ParticleFilter) and not likelihood.can_walk([each.key]):
+        if likelihood.is_noisy and not as_noisy(likelihood).can_walk([each.key]):
             raise CompartmentalError(
                 f"iterated filtering cannot estimate '{each.key}', which cannot differ by particle",
                 "Estimate a plain parameter or `reporting` instead, or use `method: posterior`.",
@@ -163,7 +164,7 @@ def _check_method(setup: Setup, fields: dict[str, Node]) -> None:
         if each.prior is not None:
             message = f"maximum likelihood takes no account of the prior of '{each.key}'"
             warn(message, "Add `method: posterior`, or remove the prior.", each.place)
-    is_iterated = isinstance(likelihood, ParticleFilter) and not is_posterior
+    is_iterated = likelihood.is_noisy and not is_posterior
     if is_iterated and definition_of(likelihood.model).starts_at_equilibrium:
         warn(
             "iterated filtering seeks the equilibrium of every particle in every pass, which can "

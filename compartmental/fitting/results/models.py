@@ -9,7 +9,6 @@ import numpy as np
 
 from compartmental.compiler.features import is_whole
 from compartmental.errors import CompartmentalError
-from compartmental.fitting.likelihoods.hidden import HiddenLikelihood
 from compartmental.fitting.optimise.maximum import MOST_ITERATIONS
 from compartmental.fitting.optimise.search import descend
 from compartmental.fitting.read.fit_file import Setup
@@ -82,7 +81,7 @@ def _is_a_count(setup: Setup, values: Mapping[str, float], key: str) -> bool:
 def _refitted(
     setup: Setup, values: Mapping[str, float], rounded: Mapping[str, float]
 ) -> Mapping[str, float]:
-    if not rounded or setup.settings.is_posterior or isinstance(setup.likelihood, HiddenLikelihood):
+    if not rounded or setup.settings.is_posterior or setup.likelihood.has_hidden_state:
         return {**values, **rounded}
     start, held = {**values, **rounded}, [k for k, key in enumerate(values) if key in rounded]
     surface = Surface(setup.likelihood, [u.including(start[u.key]) for u in setup.unknowns])

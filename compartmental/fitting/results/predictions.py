@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,8 @@ from compartmental.errors import warn
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.likelihoods.base import Panel
-from compartmental.fitting.likelihoods.deterministic import PathLikelihood, with_curve
-from compartmental.fitting.likelihoods.final_sizes import SizesLikelihood
+from compartmental.fitting.likelihoods.deterministic import with_curve
 from compartmental.fitting.likelihoods.series import Observed, SeriesLikelihood
-from compartmental.fitting.likelihoods.states import StatesLikelihood
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.spec.calendar import to_dates
 from compartmental.workflow.series.table import series_table
@@ -55,9 +53,9 @@ def quantiles(draws: Array, shares: list[float] | tuple[float, ...]) -> Array:
 def simulate(setup: Setup, found: Estimate) -> list[Simulated]:
     """Draws that carry the uncertainty of the unknowns, if the fit has draws of those, and of the
     hidden state, the process and the reporting."""
-    likelihood, forecast = setup.likelihood, setup.forecast
-    assert isinstance(likelihood, SeriesLikelihood)
-    is_path = isinstance(likelihood, PathLikelihood)
+    likelihood = cast(SeriesLikelihood, setup.likelihood)
+    forecast = setup.forecast
+    is_path = not likelihood.has_hidden_state
     series = [with_curve(each) if is_path else each for each in likelihood.series]
     if forecast:
         ends = zip(series, likelihood.series, strict=True)
@@ -96,9 +94,7 @@ def _warn_of_lost_draws(simulated: Simulated) -> None:
 def panels_at_estimate(setup: Setup, found: Estimate) -> list[Panel] | None:
     """None where the band must come from `simulate` instead."""
     likelihood = setup.likelihood
-    if isinstance(likelihood, StatesLikelihood | SizesLikelihood) or (
-        isinstance(likelihood, PathLikelihood) and not setup.settings.is_posterior
-    ):
+    if setup.kind != "series" or not (likelihood.has_hidden_state or setup.settings.is_posterior):
         return likelihood.predict(found.values, setup.settings.level)
     return None
 
@@ -106,7 +102,7 @@ def panels_at_estimate(setup: Setup, found: Estimate) -> list[Panel] | None:
 def predictions_table(setup: Setup, panels: list[Panel]) -> pd.DataFrame:
     """A row for each observation, which ends with any date and the strata of its series."""
     likelihood, numbers = setup.likelihood, ("observed", "expected", "low", "high")
-    series = likelihood.series if isinstance(likelihood, SeriesLikelihood) else []
+    series = cast(SeriesLikelihood, likelihood).series if setup.kind == "series" else []
     strata, tables = {each.title: each.strata for each in series}, []
     for panel in panels:
         columns: dict[str, Any] = {"name": panel.name, likelihood.axis: panel.x}

@@ -6,8 +6,6 @@ import math
 from collections.abc import Iterator
 
 from compartmental.fitting.estimate import Estimate
-from compartmental.fitting.likelihoods.forward import ForwardLikelihood
-from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.results.summary import Section
 from compartmental.spec.calendar import date_text
@@ -16,10 +14,8 @@ from compartmental.spec.calendar import date_text
 def describe(setup: Setup) -> str:
     likelihood = setup.likelihood
     how = likelihood.solver.backend.name
-    if isinstance(likelihood, ParticleFilter):
-        how += f", {likelihood.particles:,} particles"
-    elif isinstance(likelihood, ForwardLikelihood):
-        how += ", exact likelihood"
+    if likelihood.method_note:
+        how += f", {likelihood.method_note}"
     return f"{likelihood.model.name} fitted to {likelihood.count:,} observations ({how})"
 
 
