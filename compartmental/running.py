@@ -25,8 +25,8 @@ from compartmental.plugin.options import (
 from compartmental.plugin.registry import Registry, discover
 from compartmental.results.provenance import provenance
 from compartmental.resuming import Ending, ending_of, resume
-from compartmental.spec.calendar import to_dates
 from compartmental.spec.model import Model
+from compartmental.times import Calendar
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -105,7 +105,7 @@ class Job:
                 f"This is a fault in the plug-in ({self.origin}); tell its author.",
             ) from None
         if (start := self.network.model.start) and "time" in result.dims and "date" not in result:
-            result.coords["date"] = ("time", to_dates(result["time"].values, start))
+            result.coords["date"] = ("time", Calendar.of(start).dates(result["time"].values))
         result.attrs |= provenance(self.network.model, self.backend.name, self.origin, self.options)
         return result
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from datetime import date, datetime, timedelta
+from datetime import date, datetime
 
 DATE = re.compile(
     r"([0-9]{4})([-/.])([0-9]{1,2})\2([0-9]{1,2})"
     r"(?:[T ]([0-9]{2}):([0-9]{2})(?::([0-9]{2})(?:\.0+)?)?)?(?![\w.])"
 )
 UNKNOWN_START = date.min
-"""Stands in for a `start` that is faulty, so that the other dates raise no more errors."""
+"""Stands in for a `start` that is invalid, so that other dates raise no further errors."""
 NO_CALENDAR = (
     "Give the model the date of time 0, as in `start: 2020-02-01`, or write the days since then."
 )
@@ -27,10 +27,6 @@ def to_moment(text: str) -> datetime | None:
         return datetime(int(year), int(month), int(day), hour, minute, second)
     except ValueError:
         return None
-
-
-def days_since(start: date, moment: datetime) -> float:
-    return (moment - datetime(start.year, start.month, start.day)) / timedelta(days=1)
 
 
 def moment_text(moment: datetime) -> str:

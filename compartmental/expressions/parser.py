@@ -10,7 +10,7 @@ from datetime import date
 from itertools import pairwise
 
 from compartmental.errors import suggest
-from compartmental.expressions.dates import UNKNOWN_START, days_since, moment_text, to_moment
+from compartmental.expressions.dates import UNKNOWN_START, moment_text, to_moment
 from compartmental.expressions.functions import (
     ALIASES,
     COMPARISONS,
@@ -37,6 +37,7 @@ from compartmental.expressions.tree import (
     is_call,
     joined,
 )
+from compartmental.times import Calendar
 
 EXTRA = "extra "
 MOST_DEPTH = 50
@@ -286,7 +287,7 @@ class _Parser:
                 f"'{token.text}' reads as a date, over {_MOST_YEARS} years from `start`",
                 f"For arithmetic, put spaces round the signs. For a date, write {moment.date()}.",
             )
-        return Number(days_since(start, moment), moment_text(moment))
+        return Number(Calendar.of(start).time(moment), moment_text(moment))
 
     def ref(self, name: Token) -> Ref:
         tokens, subscripts = self.tokens, []

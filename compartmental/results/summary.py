@@ -13,9 +13,9 @@ from compartmental.compiler.network import compile_model
 from compartmental.expressions.evaluation import Array
 from compartmental.plugin.paths import FINAL
 from compartmental.results.interventions import intervention_spans
-from compartmental.spec.calendar import date_text
 from compartmental.spec.model import Model, definition_of
 from compartmental.spec.names import EPIDEMIC_QUANTITIES
+from compartmental.times import Calendar
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -44,7 +44,7 @@ def figure(value: Any, digits: int = 6) -> str:
 
 def moment(time: Any, model: Model) -> str:
     """`t = 30`, or with a calendar `2020-03-02`."""
-    return date_text(float(time), model.start) if model.start else f"t = {figure(time)}"
+    return Calendar.of(model.start).day_text(float(time)) if model.start else f"t = {figure(time)}"
 
 
 def summarise(model: Model, result: Dataset) -> list[Section]:
@@ -101,7 +101,7 @@ def _ensemble(model: Model, result: Dataset, population: float) -> Section:
         if known.any():
             show = partial(figure, digits=4)
             if name == "peak_time" and model.start:
-                show = partial(date_text, start=model.start)
+                show = Calendar.of(model.start).day_text
             low, middle, high = map(show, np.quantile(values[known], [0.025, 0.5, 0.975]))
             mean, sd = show(values[known].mean()), figure(values[known].std(), 4)
             if_large = show(values[known & large].mean()) if (known & large).any() else "-"

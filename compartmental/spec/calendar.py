@@ -1,20 +1,15 @@
-"""From dates to times and back, for a model that has a `start`."""
+"""Reads a date, or a time that may be written as a date."""
 
 from __future__ import annotations
 
-from datetime import date, datetime, timedelta
+from datetime import date
 from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from compartmental.expressions.dates import moment_text, to_moment
-from compartmental.expressions.evaluation import Array
+from compartmental.expressions.dates import to_moment
 from compartmental.expressions.tokens import PLAIN_SIGNS
 from compartmental.files.nodes import Node, from_python
 from compartmental.spec.numbers import read_number
-
-_SECONDS_A_DAY = 86_400
+from compartmental.times import Calendar
 
 
 def read_date(node: Node, what: str) -> date:
@@ -43,18 +38,6 @@ def to_time(value: Any, start: date | None, what: str) -> float:
     return read_number(value if isinstance(value, Node) else from_python(value, what), what, start)
 
 
-def to_dates(times: ArrayLike, start: date) -> Array:
-    """Times as `datetime64` values, to the second. One that is not finite is NaT."""
-    seconds = np.round(np.asarray(times, float) * _SECONDS_A_DAY)
-    known = np.abs(seconds) < 2.0**62
-    steps = np.where(known, seconds, 0).astype(np.int64).astype("timedelta64[s]")
-    return np.where(known, np.datetime64(start, "s") + steps, np.datetime64("NaT", "s"))
-
-
 def date_text(time: float, start: date) -> str:
-    """The day on which a time falls, as in `2020-03-15`; past the calendar's ends, the number."""
-    try:
-        moment = datetime(start.year, start.month, start.day) + timedelta(days=float(time))
-    except (OverflowError, ValueError):
-        return f"{time:g}"
-    return moment_text(datetime(moment.year, moment.month, moment.day))
+    """The day on which a time falls, as in `2020-03-15`."""
+    return Calendar.of(start).day_text(time)

@@ -9,7 +9,6 @@ import numpy as np
 
 from compartmental.expressions.printer import side_text, text
 from compartmental.expressions.tree import ONE, Expr, Loop, Number
-from compartmental.spec.calendar import date_text
 from compartmental.spec.definition import (
     FORMAT,
     Assignment,
@@ -25,6 +24,7 @@ from compartmental.spec.definition import (
 )
 from compartmental.spec.events import FLAGS
 from compartmental.spec.interventions import TIMING
+from compartmental.times import Calendar
 
 
 def to_dict(definition: Definition) -> dict[str, Any]:
@@ -113,7 +113,7 @@ def _formula(expr: Expr) -> Any:
 def _time(time: float, definition: Definition) -> Any:
     """With a calendar, a whole number of days is written as its date."""
     if definition.start and float(time).is_integer() and abs(time) < 100_000:
-        return date_text(time, definition.start)
+        return Calendar.of(definition.start).day_text(time)
     return _number(float(time))
 
 

@@ -11,10 +11,11 @@ import pytest
 import compartmental as cm
 from compartmental.files.nodes import from_python
 from compartmental.plugin import compile_model
-from compartmental.spec.calendar import date_text, to_dates, to_time
+from compartmental.spec.calendar import to_time
 from compartmental.spec.expansion import expanded
 from compartmental.spec.model import Model, definition_of, extend
 from compartmental.spec.values import Values, constants_in_order
+from compartmental.times import Calendar
 
 START = datetime.date(2020, 2, 1)
 EVERYTHING = """
@@ -131,10 +132,10 @@ def test_old_dates_and_times_of_day_are_not_arithmetic():
 
 
 def test_times_as_dates():
-    dates = to_dates([0, 29.5, -1, np.nan], START)
+    dates = Calendar.of(START).dates([0, 29.5, -1, np.nan])
     expected = ["2020-02-01T00:00:00", "2020-03-01T12:00:00", "2020-01-31T00:00:00", "NaT"]
     assert [str(day) for day in dates] == expected
-    assert [date_text(time, START) for time in (29.9, np.inf)] == ["2020-03-01", "inf"]
+    assert [Calendar.of(START).day_text(time) for time in (29.9, np.inf)] == ["2020-03-01", "inf"]
 
 
 def test_a_file_of_dates_counts_from_the_start_of_the_model(tmp_path, monkeypatch):

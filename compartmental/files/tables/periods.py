@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from compartmental.files.tables.cells import PLAIN_SIGNS, fold
 from compartmental.files.tables.dates import MONTHS
+from compartmental.times import Period
 
 _YEAR = r"(1[5-9]\d\d|2[01]\d\d)"
 _ISO_WEEK = re.compile(rf"{_YEAR}[-/ ]?k?w ?(\d\d?)")
@@ -28,41 +28,20 @@ WEEK_REMEDY = (
 )
 
 
-@dataclass(frozen=True)
-class Period:
-    """A way to divide the calendar."""
-
-    name: str
-    first_weekday: int = 0
-    """For weeks: 0 is Monday. Week 1 is the first with four days in its year, so has 4 January."""
-
-    def holding(self, moment: datetime) -> datetime:
-        """When the period that holds this moment begins."""
-        day = datetime(moment.year, moment.month, moment.day)
-        if self.name == "day":
-            return day
-        if self.name == "week":
-            return day - timedelta(days=(day.weekday() - self.first_weekday) % 7)
-        return day.replace(day=1, month=day.month if self.name == "month" else 1)
-
-    def after(self, moment: datetime) -> datetime:
-        """When the period that holds this moment ends."""
-        longest = {"day": 1, "week": 7, "month": 31, "year": 366}[self.name]
-        return self.holding(self.holding(moment) + timedelta(days=longest))
-
-    def read(self, cell: str) -> datetime | None:
-        """When the period that a cell names begins, or None if it names none of this kind."""
-        if self.name == "day":  # which is named by its date alone
-            return None
-        if self.name == "year":
-            return datetime(int(fold(cell)), 1, 1) if re.fullmatch(_YEAR, fold(cell)) else None
-        kind, year, number = _parts(cell) or ("other", 0, 0)
-        if kind not in ("", self.name):
-            return None
-        if self.name == "month":
-            return datetime(year, number, 1) if 1 <= number <= 12 else None
-        begin = self.holding(datetime(year, 1, 4)) + timedelta(weeks=number - 1)
-        return begin if number and begin < self.holding(datetime(year + 1, 1, 4)) else None
+def period_start(period: Period, cell: str) -> datetime | None:
+    """The beginning of the week, month or year that a cell names, or None if it names none."""
+    if period.name == "day":  # A day is named by its date alone.
+        return None
+    if period.name == "year":
+        return datetime(int(fold(cell)), 1, 1) if re.fullmatch(_YEAR, fold(cell)) else None
+    kind, year, number = _parts(cell) or ("other", 0, 0)
+    if kind not in ("", period.name):
+        return None
+    if period.name == "month":
+        return datetime(year, number, 1) if 1 <= number <= 12 else None
+    # Week 1 is the first week with four days in its year, so it contains 4 January.
+    begin = period.holding(datetime(year, 1, 4)) + timedelta(weeks=number - 1)
+    return begin if number and begin < period.holding(datetime(year + 1, 1, 4)) else None
 
 
 PERIODS = {
@@ -75,14 +54,14 @@ PERIODS = {
 
 
 def is_period(cell: str) -> bool:
-    return any(period.read(cell) for period in PERIODS.values())
+    return any(period_start(period, cell) for period in PERIODS.values())
 
 
 def likely_periods(cells: Sequence[str], heading: str) -> list[str]:
     """The keys of `PERIODS` that a column may hold, judged by its spelling and its name."""
     named = {name for name, pattern in _HEADINGS.items() if pattern.search(fold(heading))}
     parts = [part for cell in cells if (part := _parts(cell))]
-    if cells and all(map(PERIODS["years"].read, cells)):
+    if cells and all(period_start(PERIODS["years"], cell) for cell in cells):
         return ["years"]
     if 2 * len(parts) <= len(cells):
         return []

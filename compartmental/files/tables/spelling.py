@@ -17,9 +17,10 @@ from compartmental.files.tables.numerals import (
     marks_shown,
     to_number,
 )
-from compartmental.files.tables.periods import PERIODS, WEEK_REMEDY, Period, likely_periods
+from compartmental.files.tables.periods import PERIODS, WEEK_REMEDY, likely_periods, period_start
 from compartmental.files.tables.settings import Settings
 from compartmental.schemas.tables import DATE_ORDERS
+from compartmental.times import Period
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _DATE_HEADING = re.compile(r"(?<![a-z])(date|data|fecha|datum)(?![a-z])")
@@ -64,7 +65,7 @@ class Spelling:
                     remedy = "If it stands for an unknown date, remove the row."
                     self.settings.fail(message, remedy, row.line)
             return [period.holding(day) for day in days]
-        known = {cell: period.read(cell) for cell in self._cells(column)}
+        known = {cell: period_start(period, cell) for cell in self._cells(column)}
         for row in (row for row in rows if not known.get(row[column])):
             remedy = "Write them all one way. If the line is not data (units, a note), remove it."
             if period.name == "week":

@@ -19,12 +19,13 @@ from compartmental.files.tables.dates import to_date
 from compartmental.files.tables.delimited import split_text
 from compartmental.files.tables.layout import find_table, is_value
 from compartmental.files.tables.numerals import is_number
-from compartmental.files.tables.periods import PERIODS, Period
+from compartmental.files.tables.periods import PERIODS, period_start
 from compartmental.files.tables.settings import NO_HEADER, Settings, read_settings
 from compartmental.files.tables.spelling import Spelling
 from compartmental.files.tables.workbook import is_workbook, read_sheet
 from compartmental.files.text import decode, read_bytes
 from compartmental.schemas.tables import DATE_ORDERS
+from compartmental.times import Period
 
 Column = str | int | Node
 """A column's name, its position from 0, or the node that names it, where errors then point."""
@@ -192,7 +193,7 @@ class Table:
         It may also name a period like those of the table, and is then its beginning.
         """
         text, setting = node.as_text(f"`{key}`"), self._settings.dates
-        if period and (begin := period.read(text)):
+        if period and (begin := period_start(period, text)):
             return begin
         has_order = setting and setting != "spreadsheet" and setting not in PERIODS
         readings = {to_date(text, setting)} - {None} if setting and has_order else ()

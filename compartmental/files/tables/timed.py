@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from datetime import date, datetime, timedelta
+from datetime import date
 
 import numpy as np
 
@@ -14,14 +14,13 @@ from compartmental.files.tables.cells import Names
 from compartmental.files.tables.dates import is_date
 from compartmental.files.tables.periods import (
     WEEK_REMEDY,
-    Period,
     is_named_for,
     is_period,
     likely_periods,
 )
 from compartmental.files.tables.table import Table
+from compartmental.times import Calendar, Period
 
-DAY = timedelta(days=1)
 _TIME_NAMES = Names(["t", "time", "times", "date", "day", "days", "tempo", "data", "dia"])
 
 
@@ -50,14 +49,14 @@ class Times:
     ends: np.ndarray
     """The same as `begins`, unless each row is for a whole `period`."""
     period: Period | None = None
-    origin: datetime | None = None
-    """The date of time 0, if the times are dates."""
+    calendar: Calendar | None = None
+    """None if the times are plain numbers."""
     offset: float = 0.0
     """The number that is time 0, if the times are plain numbers."""
 
     def is_shifted_from(self, calendar: date | None) -> bool:
         """Whether a date is another time here than it is in a model with this `start`."""
-        return bool(calendar and self.origin not in (None, datetime.fromisoformat(str(calendar))))
+        return bool(calendar and self.calendar not in (None, Calendar.of(calendar)))
 
 
 def find_times(table: Table, time: Node | None, wanted: Collection[str] = ()) -> TimedTable:
@@ -133,12 +132,10 @@ def read_times(
         numbers = table.numbers(column, complete=True)
         return Times(numbers, numbers)
     period = table.period(column)
-    origin = table.date_of(start, period) if start else min(moments)
-    if calendar and not start:
-        origin = datetime(calendar.year, calendar.month, calendar.day)
-    begins = np.array([(moment - origin) / DAY for moment in moments])
-    ends = np.array([(period.after(m) - origin) / DAY for m in moments]) if period else begins
-    return Times(begins, ends, period, origin)
+    own = Calendar.of(table.date_of(start, period) if start else calendar or min(moments))
+    begins = np.array([own.time(moment) for moment in moments])
+    ends = np.array([own.time(period.after(moment)) for moment in moments]) if period else begins
+    return Times(begins, ends, period, own)
 
 
 def _periods_in_numbers(timed: TimedTable, has_calendar: bool) -> str:

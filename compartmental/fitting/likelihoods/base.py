@@ -12,6 +12,7 @@ import numpy as np
 from compartmental.errors import CompartmentalError, Place
 from compartmental.expressions.evaluation import Array
 from compartmental.spec.model import Model
+from compartmental.times import Calendar
 from compartmental.workflow.cases import Solver
 
 
@@ -65,8 +66,13 @@ class Likelihood:
     """Where each column of `Terms.logs` comes from."""
     until: float
     """The model's time at the last observation; 0 if the data have no times."""
-    origin: str
-    """The date of time 0, if the data have dates."""
+    calendar: Calendar | None
+    """Relates times to dates, if the model or the data have a `start`."""
+
+    @property
+    def origin(self) -> str:
+        """The date of time 0, or an empty string."""
+        return str(self.calendar or "")
 
     def terms(self, keys: Sequence[str], points: Array) -> Terms:
         """Evaluate the likelihood. Each row of `points` holds a value for each of `keys`."""

@@ -13,6 +13,7 @@ from compartmental.expressions.evaluation import Array
 from compartmental.fitting.likelihoods.base import Likelihood, Panel, Terms
 from compartmental.plugin.options import Options
 from compartmental.spec.model import Model
+from compartmental.times import Calendar
 from compartmental.workflow.cases import Solver
 
 
@@ -34,7 +35,7 @@ class SizesLikelihood(Likelihood):
     at_least: int
     options: Options
     axis: str = "size"
-    origin: str = ""
+    calendar: Calendar | None = None
     until: float = 0.0
     count: int = field(init=False)
     places: list[Place] = field(init=False)

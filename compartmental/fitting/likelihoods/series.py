@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import date, datetime, timedelta
+from datetime import date
 from functools import cached_property
 from typing import Any
 
@@ -16,12 +16,11 @@ from compartmental.errors import Place
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.functions import EVERYTHING
 from compartmental.expressions.tree import ONE, Call, Expr, Number, Ref, refs
-from compartmental.files.tables.periods import Period
 from compartmental.fitting.likelihoods.base import Likelihood
 from compartmental.plugin.noise import Noise
 from compartmental.plugin.registry import discover
-from compartmental.spec.calendar import date_text, to_dates
 from compartmental.spec.model import Model, definition_of
+from compartmental.times import Calendar, Period, time_tolerance
 from compartmental.workflow.cases import Solver
 from compartmental.workflow.series.definition import Series
 from compartmental.workflow.series.delays import merged
@@ -33,7 +32,6 @@ Sample = tuple[Array, Array]
 """Expected values and simulated observations, each by draw and row."""
 EXPECTED, COLUMN = "#expected", "#column "
 """How a formula refers to the expected value, and to another column."""
-_SAME_TIME = 1e-9
 _TIMES_AT_ONCE = 256
 
 
@@ -58,8 +56,8 @@ class Observed:
     since: Array | None
     places: Sequence[Place]
     columns: Mapping[str, Array]
-    calendar: tuple[Period, datetime] | None = None
-    """If the rows are months or years: which, and the date of time 0."""
+    calendar: tuple[Period, Calendar] | None = None
+    """If the rows are months or years: which, and the calendar."""
 
     @cached_property
     def noise(self) -> Noise:
@@ -161,17 +159,14 @@ class Observed:
         last, earlier = self.times[-1], self.times[self.times < self.times[-1]]
         previous = earlier.max(initial=0) if self.since is None else self.since[-1]
         if self.calendar and not every:
-            (period, origin), day = self.calendar, timedelta(days=1)
-            moment = period.after(origin + float(previous) * day)
-            edges: list[float] = []
-            while (edge := (moment - origin) / day) <= until + _SAME_TIME:
-                edges.append(edge)
-                moment = period.after(moment)
-            count = int(np.searchsorted(edges, last + _SAME_TIME))  # the periods in the last row
+            period, calendar = self.calendar
+            edges = calendar.period_ends(period, previous, until).tolist()
+            # The number of periods in the last row.
+            count = int(np.searchsorted(edges, last + time_tolerance(until)))
             ends = np.array(edges[count - 1 :: count] if count else [last, *edges])
             return ends[1:], ends[:-1]
         step = every or last - previous or until / 20
-        ends = last + step * np.arange(int((until - last) / step + _SAME_TIME) + 1)
+        ends = last + step * np.arange(int((until - last + time_tolerance(until)) / step) + 1)
         return ends[1:], ends[:-1]
 
 
@@ -181,7 +176,7 @@ class SeriesLikelihood(Likelihood):
 
     model: Model
     solver: Solver
-    origin: str
+    calendar: Calendar | None
     watched: Model
     """The model with a variable for each expression that is observed."""
     series: list[Observed]
@@ -209,13 +204,14 @@ class SeriesLikelihood(Likelihood):
         return replace(self, options=replace(self.options, dt=step))
 
     def dates_covered(self, start: date) -> str:
+        calendar = self.calendar or Calendar.of(start)
         counted = [each for each in self.series if each.signal.is_incidence]
         rows = sorted(row for each in counted for row in zip(each.times, each.starts, strict=True))
 
         def span(end: float, since: float) -> str:
-            if end % 1 or since % 1:
-                return " to ".join(str(to_dates(t, start)).replace("T", " ") for t in (since, end))
-            first, last = date_text(since, start), date_text(end - 1, start)
+            if end % 1 or since % 1 or not calendar.starts_at_midnight:
+                return f"{calendar.text(since)} to {calendar.text(end)}"
+            first, last = calendar.day_text(since), calendar.day_text(end - 1)
             return first if first == last else f"{first} to {last} inclusive"
 
         if not rows:

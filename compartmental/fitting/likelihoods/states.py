@@ -14,6 +14,7 @@ from compartmental.expressions.evaluation import Array
 from compartmental.fitting.likelihoods.base import Likelihood, Panel, Terms
 from compartmental.running import Job
 from compartmental.spec.model import Model
+from compartmental.times import Calendar
 from compartmental.workflow.cases import Solver
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ class StatesLikelihood(Likelihood):
     model: Model
     """It starts from the first state."""
     solver: Solver
-    origin: str
+    calendar: Calendar | None
     times: Array
     states: Array
     places: list[Place]

@@ -36,6 +36,7 @@ from compartmental.schemas.tables import DATA_KEYS, TABLE_KEYS
 from compartmental.spec.extends import check_format
 from compartmental.spec.model import Model, definition_of, set_values
 from compartmental.spec.order import inputs
+from compartmental.times import Calendar
 from compartmental.workflow.opening import Source, open_source
 from compartmental.workflow.output_folder import at_home, digest
 
@@ -76,7 +77,12 @@ class Setup:
     """The SHA-256 of each file that was read."""
 
     @property
+    def calendar(self) -> Calendar | None:
+        return self.likelihood.calendar
+
+    @property
     def start(self) -> date | None:
+        """The day of time 0."""
         return _start(self.likelihood)
 
 
@@ -148,7 +154,7 @@ def _forecast(node: Node, kind: str, likelihood: Likelihood) -> Forecast:
 
 def _start(likelihood: Likelihood) -> date | None:
     """The date of time 0."""
-    return date.fromisoformat(likelihood.origin[:10]) if likelihood.origin else None
+    return likelihood.calendar.start if likelihood.calendar else None
 
 
 def _check_method(setup: Setup, fields: dict[str, Node]) -> None:

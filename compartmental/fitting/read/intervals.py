@@ -9,12 +9,11 @@ import numpy as np
 from compartmental.errors import Problems
 from compartmental.expressions.evaluation import Array
 from compartmental.files.nodes import Node
-from compartmental.files.tables.timed import DAY
 from compartmental.fitting.read.timeline import Timeline
 from compartmental.spec.numbers import read_number
+from compartmental.times import SAME_TIME, midnight
 
 SINCE_PREVIOUS = "since-previous"
-_SAME_TIME = 1e-9
 _MOST_INTERVALS = 1_000_000
 
 
@@ -31,13 +30,13 @@ def interval_starts(timeline: Timeline, interval: Node | None, incidence: Node) 
     gaps, after_gap = np.diff(times[kept]), timeline.rows[first[kept][1:]]
     if interval is not None:
         length = _length(interval)
-        for close in np.flatnonzero(gaps < length * (1 - _SAME_TIME))[:1]:
+        for close in np.flatnonzero(gaps < length * (1 - SAME_TIME))[:1]:
             interval.fail(
                 f"intervals of {length:g} overlap: the row at {timeline.written(after_gap[close])} "
                 f"is {gaps[close]:g} after the one before",
                 f"Shorten it, or write `interval: {SINCE_PREVIOUS}`.",
             )
-    elif len(gaps) and np.ptp(gaps) <= _SAME_TIME * gaps[0]:
+    elif len(gaps) and np.ptp(gaps) <= SAME_TIME * gaps[0]:
         length = gaps[0]
     else:
         uneven = (
@@ -52,7 +51,7 @@ def interval_starts(timeline: Timeline, interval: Node | None, incidence: Node) 
     since = times - length
     # Rounding must not leave two output times a hair apart.
     for mark in (previous, 0.0):
-        since = np.where(np.abs(since - mark) <= _SAME_TIME * length, mark, since)
+        since = np.where(np.abs(since - mark) <= SAME_TIME * length, mark, since)
     return np.asarray(since[position])
 
 
@@ -61,11 +60,11 @@ def case_times(timeline: Timeline, interval: Node | None) -> Array:
     if timeline.is_by_period(interval):
         return timeline.times
     length, times = _length(interval) if interval else 1.0, timeline.times
-    if (origin := timeline.read.origin) and length % 1 == 0:
+    if (origin := timeline.read.calendar) and length % 1 == 0:
         # A case counts under its date, whether or not the time of day is given.
-        since_midnight = (origin - origin.replace(hour=0, minute=0, second=0)) / DAY
-        times = np.floor(times + since_midnight + _SAME_TIME)
-    return np.ceil(times / length - _SAME_TIME) * length
+        since_midnight = -origin.time(midnight(origin.origin))
+        times = np.floor(times + since_midnight + SAME_TIME)
+    return np.ceil(times / length - SAME_TIME) * length
 
 
 def all_edges(timeline: Timeline, times: Array, interval: Node | None, key: Node) -> Array:
@@ -73,14 +72,11 @@ def all_edges(timeline: Timeline, times: Array, interval: Node | None, key: Node
 
     Each of `times` is the end of an interval, and is among the edges as it is.
     """
-    times, origin = np.unique(times), timeline.read.origin
+    times, origin = np.unique(times), timeline.read.calendar
     last = timeline.window[1] if math.isfinite(timeline.window[1]) else times[-1]
     if timeline.period and timeline.is_by_period(interval) and origin:
         _refuse_length(timeline, interval)
-        moments = [timeline.period.after(origin - DAY / 86400)]
-        while (moments[-1] - origin) / DAY < last:
-            moments.append(timeline.period.after(moments[-1]))
-        return np.array([(moment - origin) / DAY for moment in moments])
+        return origin.period_ends(timeline.period, -1 / 86400, max(last, times[0]))
     times = times[timeline.inside(times)] if timeline.inside(times).any() else times
     length = _length(interval) if interval else _common_step(np.diff(times))
     steps = (times - times[0]) / length

@@ -11,7 +11,7 @@ from compartmental.errors import warn
 from compartmental.expressions.evaluation import Array
 from compartmental.files.nodes import Scalar
 from compartmental.files.tables.dates import is_date
-from compartmental.files.tables.timed import DAY, TimedTable
+from compartmental.files.tables.timed import TimedTable
 from compartmental.fitting.read.timeline import Timeline
 
 _LONG_GAP = 30
@@ -48,7 +48,7 @@ def warn_of_counts(timeline: Timeline, key: Scalar) -> None:
 
 def warn_of_early_dates(timeline: Timeline, key: Scalar) -> None:
     """For a model that depends on time. A date alone is the midnight that ends its interval."""
-    if timeline.read.origin and not timeline.period:
+    if timeline.read.calendar and not timeline.period:
         warn(
             "each case is counted in the time up to its date, which puts it a day early beside "
             "the model's own dates",
@@ -126,12 +126,12 @@ def warn_of_merged_days(timeline: Timeline, key: Scalar, how: str, is_incidence:
 def _days(timeline: Timeline) -> Array | None:
     """When the day of each row of the table ends; None unless the rows are by the day."""
     read, table, column = timeline.read, timeline.table, timeline.timed.column
-    if not read.origin:
+    if not read.calendar:
         return None if (read.ends % 1).any() else read.ends
     if not read.period or read.period.name == "day":
         return np.asarray(np.floor(read.ends))
     if not all(map(is_date, table.texts(column))):
         return None
     moments = table.rebuilt(table.rows, dates="days").dates(column) or ()
-    days = np.array([(moment - read.origin) / DAY + 1 for moment in moments])
+    days = np.array([read.calendar.time(moment) + 1 for moment in moments])
     return days if len(set(days)) > len(set(read.ends)) else None

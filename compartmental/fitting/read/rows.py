@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import date, datetime
+from datetime import date
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from compartmental.expressions.evaluation import Array
 from compartmental.files.nodes import Node, Scalar
 from compartmental.files.tables import Table, open_table
 from compartmental.files.tables.cells import fold, quoted
-from compartmental.files.tables.periods import Period
 from compartmental.files.tables.timed import TimedTable, find_times
 from compartmental.fitting.read import line_lists
 from compartmental.fitting.read.context import require_counts
@@ -21,6 +20,7 @@ from compartmental.fitting.read.intervals import all_edges, case_times, interval
 from compartmental.fitting.read.strata import own_column, stratum_rows
 from compartmental.fitting.read.timeline import Timeline, read_timeline, timeline_of
 from compartmental.schemas.tables import DATA_KEYS
+from compartmental.times import Calendar, Period
 
 __all__ = ["Rows", "SeriesTables", "Timeline", "read_timeline"]
 
@@ -41,7 +41,7 @@ class Rows:
     places: list[Place]
     columns: dict[str, Array]
     """The other columns that the formulas of the series read."""
-    calendar: tuple[Period, datetime] | None = None
+    calendar: tuple[Period, Calendar] | None = None
     """If the rows are months or years, which differ in length: which, and the date of time 0."""
 
 
@@ -72,7 +72,7 @@ class SeriesTables:
     """The labels of the model's dimensions."""
     is_timed: bool = False
     """Whether the model has events or rates that depend on time."""
-    origins: set[str] = field(default_factory=set)
+    calendars: set[Calendar] = field(default_factory=set)
     """The dates that the tables read so far take for time 0."""
     _tables: dict[int, Table] = field(default_factory=dict)
     _counted: dict[tuple[int, tuple[str, ...]], str] = field(default_factory=dict)
@@ -142,7 +142,7 @@ class SeriesTables:
             _warn_of_absent_zeros(records, key)
         places = [Place(str(table.path)) if r == _NO_ROW else table.place(r) for r in records.rows]
         columns = dict(zip(others, records.values[:, 1:].T, strict=True))
-        period, origin = timeline.period, timeline.read.origin
+        period, origin = timeline.period, timeline.read.calendar
         calendar = (period, origin) if period and origin and period.name in _UNEVEN else None
         return Rows(records.times, records.values[:, 0], records.since, places, columns, calendar)
 
@@ -186,7 +186,8 @@ class SeriesTables:
                 timed = line_lists.without_undated_cases(timed)
             self._timelines[source, column in table] = timeline_of(timed, data, True, self.start)
         timeline = self._timelines[source, column in table]
-        self.origins |= {timeline.origin} - {""}
+        if timeline.calendar:
+            self.calendars.add(timeline.calendar)
         return timeline
 
 
@@ -296,7 +297,7 @@ def _require_started(timeline: Timeline, records: _Records) -> None:
     if not early.any():
         return
     first = int(records.rows[early][0])
-    remedy = "Move `start` earlier" if timeline.read.origin else "Count the times from the start"
+    remedy = "Move `start` earlier" if timeline.read.calendar else "Count the times from the start"
     if not early.all():
         remedy += f", or leave the early rows out with `from: {timeline.text(times[~early][0])}`"
     timeline.table.fail(

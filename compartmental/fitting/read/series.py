@@ -58,7 +58,7 @@ def read_series(node: Node, context: Context) -> SeriesLikelihood | None:
     for key, entry in pairs:
         with context.problems.gather():
             series += reader.series(key, entry)
-    if len(reader.tables.origins) > 1:
+    if len(reader.tables.calendars) > 1:
         node.fail("the series have different starts", "Give one `start`, under the main `data`.")
     if context.problems.found or model is None or solver is None:
         return None
@@ -72,7 +72,7 @@ def read_series(node: Node, context: Context) -> SeriesLikelihood | None:
     rounds = not _gives_one_path(backend) and (backend.stepper or context.settings.is_posterior)
     checked = watched if rounds else context.generic(watched)
     options = solver.checked_options(checked, node.place, times=[float(until)])
-    common = model, solver, next(iter(reader.tables.origins), ""), watched, series, options
+    common = model, solver, next(iter(reader.tables.calendars), None), watched, series, options
     if _gives_one_path(backend):
         return PathLikelihood(*common)
     if backend.forward:

@@ -17,6 +17,7 @@ from compartmental.fitting.read.rows import Timeline, read_timeline
 from compartmental.fitting.unknowns import feeding_counts
 from compartmental.spec.changes import settable
 from compartmental.spec.model import Model, definition_of
+from compartmental.times import Calendar
 
 NEED = Need("give the chance of moving between states", lambda b: b.transition is not None)
 
@@ -43,12 +44,15 @@ def read_states(node: Node, context: Context) -> StatesLikelihood | None:
     states = _completed(node, network, {k: counts[used] for k, counts in columns.items()}, places)
     _require_conserved(network, states, places)
     model = model.with_values(**network.labels.by_compartment(states[0]))
-    times, origin = timeline.times[used], timeline.date(used[0])
+    times = timeline.times[used]
+    # The model starts from the first state, so dated rows count from it.
+    dated = timeline.read.calendar
+    calendar = Calendar(dated.moment(times[0])) if dated else None
     options = context.solver.checked_options(
         context.generic(model), node.place, times=times - times[0]
     )
-    times = times - times[0] if origin else times
-    return StatesLikelihood(model, context.solver, origin, times, states, places[1:], options)
+    times = times - times[0] if calendar else times
+    return StatesLikelihood(model, context.solver, calendar, times, states, places[1:], options)
 
 
 def _counts(timeline: Timeline, column: Node) -> Array:

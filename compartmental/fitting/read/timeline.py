@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from datetime import date, datetime, timedelta
+from datetime import date
 
 import numpy as np
 
@@ -11,9 +11,8 @@ from compartmental.expressions.evaluation import Array
 from compartmental.files.nodes import Node
 from compartmental.files.tables import Table, open_table
 from compartmental.files.tables.dates import is_date
-from compartmental.files.tables.periods import Period
+from compartmental.files.tables.periods import period_start
 from compartmental.files.tables.timed import (
-    DAY,
     TimedTable,
     Times,
     find_times,
@@ -21,9 +20,7 @@ from compartmental.files.tables.timed import (
     read_times,
 )
 from compartmental.spec.numbers import read_number
-
-_INSTANT = 1e-9
-"""Over any rounding error in a time, and in days under any clock's last digit."""
+from compartmental.times import Calendar, Period, calendar_of, time_tolerance
 
 
 @dataclass(frozen=True)
@@ -36,8 +33,8 @@ class Timeline:
     rows: Array
     window: tuple[float, float]
     """The first and last time to fit, which may be infinite."""
-    origin: str
-    """The date of time 0, if there is one."""
+    calendar: Calendar | None
+    """That of the table if its times are dates, or else that of the model."""
     named: tuple[float, float]
     """The times of the days that `from` and `to` name. `window` widens them to whole periods."""
 
@@ -81,8 +78,8 @@ class Timeline:
         return self._date(time - bool(self.period)) or f"{time + self.read.offset:.12g}"
 
     def _date(self, time: float) -> str:
-        origin = self.read.origin
-        return _date_text(origin and origin + timedelta(seconds=round(time * 86400)))
+        origin = self.read.calendar
+        return origin.text(time) if origin else ""
 
     def numbers(self, column: Node | str | int) -> Array:
         return self.table.numbers(column)[self.rows]
@@ -106,8 +103,8 @@ def timeline_of(
 ) -> Timeline:
     start = fields.get("start")
     read = read_times(timed, start, calendar, read_number)
-    if read.origin and needs_start and not (start or calendar):
-        day = (read.origin if read.period else read.origin - DAY).date()
+    if read.calendar and needs_start and not (start or calendar):
+        day = read.calendar.day_text(0 if read.period else -1)
         which = f"the first {read.period.name}" if read.period else "the day before the first row"
         fields["file"].fail(
             "the times are dates, but nothing says on which date the model starts",
@@ -120,16 +117,16 @@ def timeline_of(
             "Remove it. To start on another day, change `start` in the model, as in "
             "`model: {extends: FILE, start: DATE}`.",
         )
-    if start and not read.origin and is_date(start.as_text("`start`")):
+    if start and not read.calendar and is_date(start.as_text("`start`")):
         start.fail(
             f"`start` is a date, but column '{timed.heading}' holds plain numbers",
             "Remove `start`: the model starts at time 0. Or name the column of dates as `time`.",
         )
-    origin = read.origin or (datetime.fromisoformat(str(calendar)) if calendar else None)
+    origin = read.calendar or calendar_of(calendar)
     first, first_day = _limit(fields, "from", timed.table, read, origin)
     last, last_day = _limit(fields, "to", timed.table, read, origin)
     rows = np.argsort(read.ends, kind="stable")
-    timeline = Timeline(timed, read, rows, (first, last), _date_text(origin), (first_day, last_day))
+    timeline = Timeline(timed, read, rows, (first, last), origin, (first_day, last_day))
     if not timeline.kept.any():
         (fields.get("from") or fields["to"]).fail(
             "no row lies between `from` and `to`",
@@ -139,7 +136,7 @@ def timeline_of(
 
 
 def _limit(
-    fields: dict[str, Node], key: str, table: Table, read: Times, origin: datetime | None
+    fields: dict[str, Node], key: str, table: Table, read: Times, origin: Calendar | None
 ) -> tuple[float, float]:
     """`from` or `to` as a time that takes in its whole day or period, and as that of its day."""
     if key not in fields:
@@ -149,16 +146,14 @@ def _limit(
     looks_like_date = text.strip("-").replace("/", "-").count("-") > 1
     if looks_like_date and origin is None:
         node.fail(f"`{key}` is a date, but the times are plain numbers", "Write a number.")
-    if origin is None or not (read.origin or looks_like_date):
+    if origin is None or not (read.calendar or looks_like_date):
         time = read_number(node, f"`{key}`") - read.offset
         return time, time
     moment = table.date_of(node, read.period, key)
     if read.period:
-        end = (read.period.after(moment) - origin) / DAY
-        return end, end if key == "to" and read.period.read(text) else (moment - origin) / DAY + 1
-    time = (moment - origin) / DAY + (1 - _INSTANT if key == "to" and ":" not in text else 0)
+        end = origin.time(read.period.after(moment))
+        return end, end if key == "to" and period_start(read.period, text) else origin.time(
+            moment
+        ) + 1
+    time = origin.time(moment) + (1 - time_tolerance(1) if key == "to" and ":" not in text else 0)
     return time, time
-
-
-def _date_text(moment: datetime | None) -> str:
-    return moment.isoformat(" ").removesuffix(" 00:00:00") if moment else ""

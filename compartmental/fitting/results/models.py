@@ -24,8 +24,8 @@ def fitted_model(setup: Setup, values: Mapping[str, float]) -> Model:
     content["name"] = f"{model.name.removesuffix('_fitted')}_fitted"
     for name in setup.extras:
         del content["parameters"][name]
-    if len(setup.likelihood.origin) == len("2020-03-31") and not model.start:
-        content["start"] = setup.likelihood.origin
+    if setup.calendar and setup.calendar.starts_at_midnight and not model.start:
+        content["start"] = str(setup.calendar)
     if until := setup.forecast.until if setup.forecast else until:
         content["until"] = max(until, model.until or 0)
     return _from_dict(content)

@@ -49,8 +49,8 @@ def write_model(setup: Setup, model: Model, path: Path) -> None:
         else "Fitted by maximum likelihood"
     )
     notes = f"# {how}; fit.json says to what data.\n"
-    if setup.likelihood.origin:
-        notes += f"# Time 0 is {setup.likelihood.origin}.\n"
+    if setup.likelihood.calendar:
+        notes += f"# Time 0 is {setup.likelihood.calendar}.\n"
     if path.name == WHOLE_MODEL:
         notes += f"# Unlike {MODEL}, it has whole initial counts, for backends that count people.\n"
     write_text(path, notes + model.to_yaml())
@@ -108,7 +108,7 @@ def write_record(setup: Setup, result: Estimate, path: Path) -> None:
             {"kind": each.kind, "name": each.name, "message": each.problem.message}
             for each in result.warnings
         ],
-        "start": likelihood.origin or None,
+        "start": likelihood.calendar and str(likelihood.calendar),
         "backend": solver.backend.name,
         "options": solver.options,
         "settings": asdict(setup.settings),

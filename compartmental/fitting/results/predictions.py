@@ -17,7 +17,6 @@ from compartmental.fitting.likelihoods.base import Panel
 from compartmental.fitting.likelihoods.deterministic import with_curve
 from compartmental.fitting.likelihoods.series import Observed, SeriesLikelihood
 from compartmental.fitting.read.fit_file import Setup
-from compartmental.spec.calendar import to_dates
 from compartmental.workflow.series.table import series_table
 
 _DRAWS = 4000
@@ -107,8 +106,8 @@ def predictions_table(setup: Setup, panels: list[Panel]) -> pd.DataFrame:
     for panel in panels:
         columns: dict[str, Any] = {"name": panel.name, likelihood.axis: panel.x}
         columns |= {key: getattr(panel, key) for key in numbers}
-        if setup.start and likelihood.axis == "time":
-            columns["date"] = to_dates(panel.x, setup.start)
+        if setup.calendar and likelihood.axis == "time":
+            columns["date"] = setup.calendar.dates(panel.x)
         for dim, label in strata.get(panel.name, {}).items():
             columns[f"{dim}_" if dim in columns else dim] = label
         tables.append(pd.DataFrame(columns))
@@ -124,7 +123,7 @@ def forecast_table(setup: Setup, simulated: list[Simulated]) -> pd.DataFrame:
         coords: dict[str, Any] = {dim: [label] for dim, label in strata.items()}
         coords |= {"time": each.series.times[future], "quantile": shares}
         array = xarray.DataArray(values, coords, list(coords))
-        tables.append(series_table({each.series.signal.name: array}, setup.start))
+        tables.append(series_table({each.series.signal.name: array}, setup.calendar))
     table = pd.concat(tables, ignore_index=True)
     last = [name for name in ("time", "date", "quantile", "value") if name in table]
     return table[[*table.columns.drop(last), *last]]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.results.summary import Section
-from compartmental.spec.calendar import date_text
+from compartmental.times import Calendar
 
 
 def describe(setup: Setup) -> str:
@@ -47,9 +47,9 @@ def _as_dates(setup: Setup, found: Estimate) -> Iterator[str]:
     start = setup.likelihood.model.start
     for key in (each.key for each in setup.unknowns if each.is_date):
         assert start is not None
-        ends = " to ".join(date_text(end, start) for end in found.intervals.get(key, ()))
+        ends = " to ".join(Calendar.of(start).day_text(end) for end in found.intervals.get(key, ()))
         interval = f" ({ends})" if ends else ""
-        yield f"{key} falls on {date_text(found.values[key], start)}{interval}."
+        yield f"{key} falls on {Calendar.of(start).day_text(found.values[key])}{interval}."
 
 
 def _figures(value: float, interval: tuple[float, float] | None) -> tuple[str, str]:

@@ -15,9 +15,10 @@ from compartmental.studies.definition import PathOutcome, given_step
 from compartmental.studies.execute import extremes
 from compartmental.studies.execute.task import Task
 from compartmental.studies.read.paths import series_scope
+from compartmental.times import SAME_TIME
 from compartmental.workflow.cases import Solved, Solver, constants
 from compartmental.workflow.execution.tasks import explain
-from compartmental.workflow.series.delays import SAME_TIME, merged, positions
+from compartmental.workflow.series.delays import merged, positions
 from compartmental.workflow.series.recorded import RecordedPaths, watching
 
 Reading = tuple[Solved, dict[str, Array], dict[str, Array]]

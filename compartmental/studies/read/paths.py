@@ -28,6 +28,7 @@ from compartmental.spec.numbers import read_number
 from compartmental.spec.order import inputs, tabulated
 from compartmental.spec.rules import changing
 from compartmental.studies.definition import LOST_MASS, PathOutcome, Scenario, Scope, Study
+from compartmental.times import SAME_TIME
 from compartmental.workflow.opening import placed
 from compartmental.workflow.series.definition import Series
 from compartmental.workflow.series.read import is_weighted_sum, read_series, warn_of_totals
@@ -185,7 +186,10 @@ def check_paths(study: Study, fields: dict[str, Node]) -> None:
                 until, time = min(m.horizon(study.model) for m in methods), each.time.value
                 if not 0 <= time <= until:
                     node.fail(f"`{name}` is outside the run, from 0 to {until:g}", "Raise `until`.")
-                if each.series and abs(study.periods[each.series][0] - time).min() > 1e-9 * until:
+                if (
+                    each.series
+                    and abs(study.periods[each.series][0] - time).min() > SAME_TIME * until
+                ):
                     node.fail(f"the series has no value for `{name}`", "Give one of its times.")
             is_tracked = each.function != "at" and not each.series
             is_tracked &= any(method.backend.stochastic for method in methods)

@@ -10,10 +10,10 @@ import numpy as np
 
 from compartmental.expressions.evaluation import Array
 from compartmental.results.provenance import versions
-from compartmental.spec.calendar import to_dates
 from compartmental.studies.definition import FORMAT, LOST_MASS, Study, free_name
 from compartmental.studies.results.arrays import Results
 from compartmental.studies.statistics import MEAN, PAIRED, SPREADS
+from compartmental.times import Calendar
 from compartmental.workflow.series.delays import merged, positions
 
 if TYPE_CHECKING:
@@ -147,7 +147,7 @@ def _paths(results: Results, dims: tuple[str, ...], coords: dict[str, Any]) -> V
         return {}
     coords["time"] = times = merged(*grids)
     if study.model.start:
-        coords[own("date")] = ("time", to_dates(times, study.model.start))
+        coords[own("date")] = ("time", Calendar.of(study.model.start).dates(times))
 
     def spread_out(array: Array, leading: tuple[int, ...], own_times: Any) -> Array:
         full = np.full((*array.shape[:3], len(times), *array.shape[4:]), np.nan)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from compartmental.expressions.evaluation import Array
-from compartmental.spec.calendar import to_dates
 from compartmental.studies.definition import free_name
 from compartmental.studies.results.arrays import Results
 from compartmental.studies.results.dataset import columns
 from compartmental.studies.statistics import PAIRED
+from compartmental.times import Calendar, calendar_of
 from compartmental.workflow.series.table import series_table
 
 _GROUP = "row of the settings"
@@ -40,7 +40,7 @@ def series(results: Results) -> pd.DataFrame:
         coords = {"time": study.periods[name][0], **strata, level: list(study.quantiles)}
         array = xarray.DataArray(values.reshape(-1, *values.shape[3:]), coords, [_GROUP, *coords])
         arrays[name] = array.transpose(_GROUP, *strata, "time", level)
-    table = series_table(arrays, study.model.start)
+    table = series_table(arrays, calendar_of(study.model.start))
     settings = groups.iloc[table.pop(_GROUP)].reset_index(drop=True)
     return pd.concat([settings.rename(columns=lambda n: free_name(n, table)), table], axis=1)
 
@@ -63,7 +63,7 @@ def found(results: Results) -> pd.DataFrame:
         settings = settings.rename(columns={k: free_name(k, settings) for k in ("name", "value")})
         first = pd.DataFrame({"name": name, "value": each.values.ravel()})
         if each.search.vary in results.study.dated and (start := results.study.model.start):
-            first[own("date")] = to_dates(each.values.ravel(), start)
+            first[own("date")] = Calendar.of(start).dates(each.values.ravel())
         last = {
             own("vary"): each.search.vary,
             own("where"): each.search.where,
@@ -139,7 +139,7 @@ def _with_dates(results: Results, table: pd.DataFrame) -> pd.DataFrame:
     study = results.study
     for key in (key for key in list(table) if key in study.dated):
         assert study.model.start is not None
-        dates = to_dates(table[key].to_numpy(), study.model.start)
+        dates = Calendar.of(study.model.start).dates(table[key].to_numpy())
         table.insert(table.columns.get_loc(key) + 1, study.own(f"{key}_date"), dates)
     return table
 

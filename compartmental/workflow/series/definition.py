@@ -11,7 +11,8 @@ from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import ONE, Expr, Loop
 from compartmental.plugin.noise import Noise
 from compartmental.spec.model import Model, definition_of
-from compartmental.workflow.series.delays import NO_DELAY, SAME_TIME, Delay, merged, positions
+from compartmental.times import SAME_TIME
+from compartmental.workflow.series.delays import NO_DELAY, Delay, merged, positions
 from compartmental.workflow.series.recorded import RecordedPaths, counting
 
 EXPECTED = "expected"

@@ -10,9 +10,8 @@ import numpy as np
 
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
+from compartmental.times import SAME_TIME
 
-SAME_TIME = 1e-11
-"""Times that differ by less than this share of the horizon are one."""
 _SLICES, _LOG_ODDS = 4000, 25.0
 _LEAST_STEPS, _MOST_STEPS, _STEPS_A_SPREAD = 256, 8192, 16
 _TIMES_AT_ONCE = 32

@@ -17,8 +17,8 @@ from compartmental.plugin.grid import output_times
 from compartmental.plugin.options import TimeOptions
 from compartmental.plugin.registry import discover
 from compartmental.results.provenance import model_of
-from compartmental.spec.calendar import to_dates
 from compartmental.spec.model import Model
+from compartmental.times import Calendar
 from compartmental.workflow.series.definition import Series
 from compartmental.workflow.series.read import read_series
 from compartmental.workflow.series.recorded import RecordedPaths, watching
@@ -74,7 +74,9 @@ def series(result: Dataset, series: Mapping[str, Any]) -> Dataset:
     found = xarray.merge(arrays, join="outer", compat="no_conflicts").assign_attrs(result.attrs)
     found.attrs.pop("long_name", None)
     if model.start and arrays:
-        found = found.assign_coords(date=("time", to_dates(found["time"].values, model.start)))
+        found = found.assign_coords(
+            date=("time", Calendar.of(model.start).dates(found["time"].values))
+        )
     if "run" in result.dims:
         return found.assign_coords(run=result["run"])
     return found.isel(run=0, missing_dims="ignore")

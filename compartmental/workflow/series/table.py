@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from datetime import date
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from compartmental.spec.calendar import to_dates
+from compartmental.times import Calendar
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -16,12 +15,12 @@ if TYPE_CHECKING:
 COLUMNS = ("series", "time", "date", "quantile", "value")
 
 
-def series_table(quantiles: Mapping[str, DataArray], start: date | None) -> pd.DataFrame:
+def series_table(quantiles: Mapping[str, DataArray], calendar: Calendar | None) -> pd.DataFrame:
     """A row for each value that is known.
 
     Args:
         quantiles: Each series over its strata, `time` and `quantile`.
-        start: The date of time 0. Without it there is no column of dates.
+        calendar: Gives the column of dates, which is absent without it.
     """
     parts, strata = [], dict[str, None]()
     for name, array in quantiles.items():
@@ -32,8 +31,8 @@ def series_table(quantiles: Mapping[str, DataArray], start: date | None) -> pd.D
         parts.append(part.assign(series=name, value=array.values.ravel()).dropna(subset="value"))
         strata |= dict.fromkeys(own)
     table = pd.concat(parts, ignore_index=True)
-    if start:
-        table["date"] = to_dates(table["time"].to_numpy(), start)
+    if calendar:
+        table["date"] = calendar.dates(table["time"].to_numpy())
     if (table["time"] % 1 == 0).all():
         table["time"] = table["time"].astype(int)
     return table[["series", *strata, *(c for c in COLUMNS[1:] if c in table)]]
