@@ -13,11 +13,11 @@ if TYPE_CHECKING:
     from compartmental.fitting.driver import fit
     from compartmental.fitting.likelihood import log_likelihood
     from compartmental.loading import load
+    from compartmental.plots.result.figure import plot
     from compartmental.results.files import long_table
     from compartmental.running import run
     from compartmental.spec.model import Model, loads
     from compartmental.studies.run import study
-    from compartmental.views.plot.figure import plot
     from compartmental.workflow.series.result import series
 
 # Each name is imported on first use, so that the command line starts quickly.
@@ -32,7 +32,7 @@ _HOMES = {
     "long_table": "results.files",
     "markov_chain": "analysis.markov.chain",
     "outbreak_probability": "analysis.outbreak",
-    "plot": "views.plot.figure",
+    "plot": "plots.result.figure",
     "reproduction_number": "analysis.reproduction",
     "run": "running",
     "series": "workflow.series.result",

@@ -69,8 +69,8 @@ def run(
     job = prepare(loaded, backend, options, discover())
     write = writer_for(out, long) if out else None
     if plot:
-        from compartmental.results.plots import check_figure_path, save_figure
-        from compartmental.views.plot import figure
+        from compartmental.plots.figures import check_figure_path, save_figure
+        from compartmental.plots.result import figure
 
         names = [name for each in series or () for name in _NAMES.findall(each)]
         times = None if span is None else _span(span)

@@ -31,8 +31,8 @@ def show(
 
     loaded = open_model(model, settings)
     if diagram:
-        from compartmental.results.plots import save_figure
-        from compartmental.views.diagram import diagram as draw
+        from compartmental.plots.diagram import diagram as draw
+        from compartmental.plots.figures import save_figure
 
         save_figure(draw(loaded), diagram)
     if latex or yaml:

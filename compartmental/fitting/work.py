@@ -15,7 +15,7 @@ from compartmental.fitting.surface import Surface
 from compartmental.plugin.registry import Registry
 from compartmental.workflow.execution.executor import Executor
 from compartmental.workflow.execution.journal import Journal
-from compartmental.workflow.execution.tasks import Piece
+from compartmental.workflow.execution.tasks import TaskResult
 
 Data = dict[str, Any]
 """Arrays, and whatever JSON holds."""
@@ -32,10 +32,10 @@ class _Task:
     def backend(self) -> str:
         return self.surface.likelihood.solver.backend.name
 
-    def perform(self, threads: int, registry: Registry) -> Piece:
+    def perform(self, threads: int, registry: Registry) -> TaskResult:
         if isinstance(self.surface.likelihood, ParticleFilter):
             self.surface.likelihood.threads = threads
-        return Piece(self.function(self.surface, **self.arguments))
+        return TaskResult(self.function(self.surface, **self.arguments))
 
 
 @dataclass
@@ -65,7 +65,9 @@ class Work:
         """
         particles = getattr(surface.likelihood, "particles", 0)
         name = json.dumps([self.identity, function.__name__, type(surface).__name__, particles])
-        keys = [hashlib.sha256(name.encode() + Piece(a).to_bytes()).hexdigest() for a in arguments]
+        keys = [
+            hashlib.sha256(name.encode() + TaskResult(a).to_bytes()).hexdigest() for a in arguments
+        ]
         finished = self.journal.finished(keys)
         due = [number for number, key in enumerate(keys) if key not in finished]
         self.used |= set(keys)

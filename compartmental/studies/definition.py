@@ -11,10 +11,13 @@ from typing import Any
 import numpy as np
 
 from compartmental.expressions.evaluation import Array
+from compartmental.expressions.functions import COMPARISONS
 from compartmental.expressions.tree import ZERO, Expr
 from compartmental.plugin.contract import Backend
 from compartmental.plugin.grid import horizon, output_times
 from compartmental.plugin.options import TimeOptions
+from compartmental.results.summary import figure
+from compartmental.spec.calendar import date_text
 from compartmental.spec.definition import Definition
 from compartmental.spec.model import Model
 from compartmental.workflow.series.definition import Series
@@ -23,6 +26,9 @@ FORMAT = 1
 QUANTILES: tuple[float, ...] = (0.025, 0.25, 0.5, 0.75, 0.975)
 REPRODUCTION_NUMBER = "reproduction_number"
 LOST_MASS = "lost_mass"
+
+Group = tuple[int, int, int]
+"""The indices of a backend, a scenario and a position in the sweep. Its points differ by draw."""
 
 
 @dataclass(frozen=True)
@@ -233,6 +239,41 @@ class Study:
     def is_random(self) -> bool:
         return bool(self.sample) or any(method.backend.stochastic for method in self.methods)
 
+    def shown(self, name: str, value: float, digits: int = 6) -> str:
+        """The value of a setting or an outcome as text, or as a date if it is one."""
+        if name in self.dated and self.model.start and math.isfinite(value):
+            return date_text(value, self.model.start)
+        return figure(value, digits)
+
+    def swept(self, position: int, without: Container[str] = ()) -> dict[str, str]:
+        """The values at a position in the sweep, as text. The axes in `without` do not count."""
+        axes = {key: values for key, values in self.sweep.items() if key not in without}
+        index = np.unravel_index(position, [len(values) for values in axes.values()] or [1])
+        return {key: self.shown(key, axes[key][k]) for key, k in zip(axes, index, strict=False)}
+
+    def interval_meaning(self, method: int, series: Series) -> str:
+        """What the intervals of a series mean on a backend. Empty if there is only one path."""
+        chosen = self.methods[method]
+        draws = f"{self.draws:,} draws of the uncertain values"
+        if chosen.backend.stochastic:
+            runs = counted(chosen.runs, "run")
+            if self.sample:
+                runs += f" of each of {draws}"
+            return f"prediction intervals, from {runs}" if chosen.runs * self.draws > 1 else ""
+        if not self.sample:
+            return ""
+        if series.noise:
+            return (
+                f"prediction intervals, from {draws} and the noise, "
+                "with no randomness in the epidemic"
+            )
+        return f"the uncertainty of the mean, from {draws}, and not predictions"
+
+    def is_condition(self, outcome: str) -> bool:
+        """Whether an outcome is true or false, so that its mean is a probability."""
+        formula = self.scopes[self.scenarios[0].name].columns.get(outcome)
+        return getattr(formula, "function", "") in (*COMPARISONS, "and", "or", "not")
+
     def own(self, name: str) -> str:
         """The name of one of our columns or dimensions, with `_` added if the user has taken it."""
         return free_name(name, self._taken)
@@ -253,6 +294,10 @@ def exact_laws(backend: Backend, options: dict[str, Any]) -> tuple[str, ...]:
 def given_step(backend: Backend, options: dict[str, Any]) -> float | None:
     """The `dt` given to a stochastic backend. An output inside a step would change its paths."""
     return options.get("dt") if backend.stochastic else None
+
+
+def counted(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def free_name(name: str, taken: Container[str]) -> str:

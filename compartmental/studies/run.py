@@ -116,8 +116,8 @@ def _files(checked: Study) -> list[str]:
 def _writers(results: Results, dataset: Dataset) -> dict[str, Callable[[Path], None]]:
     from compartmental.files.writing import write_text
     from compartmental.results.files import write_netcdf
-    from compartmental.studies.report.page import report
     from compartmental.studies.results import tables
+    from compartmental.studies.results.report import report
 
     return {
         "summary.csv": lambda path: write_table(tables.summary(results), path),

@@ -101,10 +101,10 @@ def write(tmp_path):
 @pytest.fixture
 def no_images(monkeypatch):
     """The report's figures are made, but not rendered."""
-    monkeypatch.setattr("compartmental.workflow.report.pictures.Picture.address", "data:,")
+    monkeypatch.setattr("compartmental.plots.figures.Picture.address", "data:,")
 
 
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing takes most of a small study's time, and has tests of its own."""
-    monkeypatch.setattr("compartmental.studies.report.page.report", lambda results: "report")
+    monkeypatch.setattr("compartmental.studies.results.report.report", lambda results: "report")

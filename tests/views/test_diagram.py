@@ -7,9 +7,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.patches import FancyBboxPatch, PathPatch
 
 import compartmental as cm
+from compartmental.plots.diagram import diagram, diagram_svg
 from compartmental.spec.bundled import bundled
 from compartmental.spec.model import definition_of
-from compartmental.views.diagram import diagram, diagram_svg
 from compartmental.views.flows import arrows_of
 
 CROWDED = """

@@ -6,9 +6,9 @@ import os
 from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from compartmental.files.writing import write_text
 from compartmental.fitting.estimate import Estimate
@@ -16,7 +16,6 @@ from compartmental.fitting.likelihoods.base import Panel
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.fitting.results import output
 from compartmental.fitting.results.models import fitted_model, whole_model
-from compartmental.fitting.results.plot import plot_fit
 from compartmental.fitting.results.predictions import (
     Simulated,
     forecast_table,
@@ -24,10 +23,13 @@ from compartmental.fitting.results.predictions import (
     predictions_table,
     simulate,
 )
-from compartmental.fitting.results.report import report
-from compartmental.results.plots import save_figure
+from compartmental.fitting.results.report import plot_fit, report
+from compartmental.plots.figures import save_figure
 from compartmental.spec.model import Model
 from compartmental.workflow.output_folder import write_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Fit:

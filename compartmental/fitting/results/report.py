@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib import style
-from matplotlib.axes import Axes
-from scipy import special
+from xarray import Dataset
 
-from compartmental.expressions.evaluation import Array
 from compartmental.files.documents import to_yaml
-from compartmental.fitting.estimate import Draws, Estimate
+from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.likelihoods.base import Panel
 from compartmental.fitting.likelihoods.hidden import HiddenLikelihood
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.fitting.results import summary
-from compartmental.fitting.results.plot import plot_fit
-from compartmental.fitting.results.predictions import Simulated
-from compartmental.fitting.unknowns import Unknown
-from compartmental.results.plots import COLOURS, style_axes
+from compartmental.fitting.results.predictions import Simulated, quantiles
+from compartmental.plots.figures import REPORT_WIDTH, Picture, report_style
+from compartmental.plots.fit.data import ForecastBands, draw_fit
+from compartmental.plots.fit.uncertainty import uncertainty
+from compartmental.results.interventions import intervention_spans
 from compartmental.results.provenance import versions
 from compartmental.spec.model import Model
 from compartmental.workflow.report.page import render
-from compartmental.workflow.report.pictures import INK, Picture, add_legend, label, panels
 
-_MOST_UNKNOWNS = 24
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-@style.context("default")
+@report_style()
 def report(
     setup: Setup,
     found: Estimate,
@@ -39,7 +38,7 @@ def report(
     content, settings = setup.document.plain(), setup.settings
     figure = plot_fit(setup, model, fitted, forecasts)
     figure.suptitle("")
-    figure.set_figwidth(11)
+    figure.set_figwidth(REPORT_WIDTH)
     title = "The fit and the forecast" if forecasts else "The fit"
     return render(
         __package__,
@@ -52,7 +51,7 @@ def report(
         ],
         estimates=summary.estimates(setup, found),
         fit=Picture(title, _caption(setup), figure),
-        pictures=list(_uncertainty(setup, found)),
+        pictures=list(uncertainty(setup, found)),
         model=model,
         source=to_yaml(content),
         versions=versions(),
@@ -75,76 +74,31 @@ def _caption(setup: Setup) -> str:
     return text
 
 
-def _uncertainty(setup: Setup, found: Estimate) -> Iterator[Picture]:
-    unknowns = setup.unknowns[:_MOST_UNKNOWNS]
-    if found.draws and setup.settings.is_posterior:
-        yield _densities(unknowns, found.draws)
-        yield _traces(unknowns, found.draws)
-    if found.profiles:
-        yield _profiles(unknowns, found, setup.settings.level)
+def plot_fit(
+    setup: Setup, model: Model, panels: Sequence[Panel], forecasts: Sequence[Simulated]
+) -> Figure:
+    """`model` is the fitted one. `forecasts` is empty, or has one for each panel."""
+    band_name = f"{setup.settings.level * 100:g}% predictive band"
+    if setup.kind == "states":
+        band_name += ", from the first state"
+    if isinstance(setup.likelihood, HiddenLikelihood):
+        band_name += ", given the rows before"
+    spans = intervention_spans(model, Dataset()) if setup.kind == "series" else {}
+    bands = [_forecast_bands(setup, each) for each in forecasts]
+    return draw_fit(setup, panels, band_name, bands, spans)
 
 
-def _densities(unknowns: Sequence[Unknown], draws: Draws) -> Picture:
-    figure, axes = panels(len(unknowns), 2.6)
-    for ax, unknown, values in zip(axes, unknowns, draws.rows.T, strict=False):
-        first, last = np.quantile(values, [0.001, 0.999])
-        bins = np.linspace(first, last + 1e-12 * abs(last), 36).tolist()
-        heights = ax.hist(
-            values, bins, density=True, color=COLOURS[0], alpha=0.6, label="posterior"
-        )[0]
-        margin = 0.6 * (last - first)
-        x = np.linspace(max(unknown.low, first - margin), min(unknown.high, last + margin), 200)
-        ax.plot(x, _prior_density(unknown, x), color=COLOURS[3], lw=2, label="prior")
-        ax.set_ylim(0, 1.15 * np.max(heights))
-        _style(ax, unknown.key, "density")
-    add_legend(figure)
-    caption = "Where a posterior follows its prior, the data say little about that unknown."
-    return Picture("Priors and posteriors", caption, figure)
-
-
-def _prior_density(unknown: Unknown, x: Array) -> Array:
-    if (law := unknown.prior) is None:
-        return np.full(len(x), 1 / (unknown.high - unknown.low))
-    ends = unknown.low, unknown.high
-    return np.asarray(law.pdf(x) / max(np.ptp(law.cdf(ends)), np.ptp(law.sf(ends))))
-
-
-def _traces(unknowns: Sequence[Unknown], draws: Draws) -> Picture:
-    figure, axes = panels(len(unknowns), 2.4)
-    for axis, (ax, unknown) in enumerate(zip(axes, unknowns, strict=True)):
-        for chain, colour in zip(draws.values, COLOURS, strict=False):
-            ax.plot(chain[:: -(-len(chain) // 1000), axis], color=colour, lw=0.6, alpha=0.7)
-        _style(ax, "draw", label(unknown.key))
-    caption = (
-        "One colour for each chain, after its warm-up. They should overlap, and have no trend."
-    )
-    return Picture("Traces", caption, figure)
-
-
-def _profiles(unknowns: Sequence[Unknown], found: Estimate, level: float) -> Picture:
-    figure, axes = panels(len(unknowns), 2.6)
-    fall = special.ndtri((1 + level) / 2) ** 2 / 2
-    for ax, unknown in zip(axes, unknowns, strict=True):
-        x, logs = np.array([row[1:] for row in found.profiles if row[0] == unknown.key]).T
-        near = logs > found.log_likelihood - 5 * fall
-        ax.axvspan(*found.intervals[unknown.key], color=COLOURS[0], alpha=0.12, lw=0)
-        ax.axhline(found.log_likelihood - fall, color=INK, lw=0.8, ls="--")
-        ax.plot(x[near], logs[near], "o", ms=4, color=COLOURS[0])
-        if "filter" not in found.record:
-            # The signed root of the fall is nearly straight, so a few points give the curve.
-            top, fine = logs.max(), np.linspace(x[near][0], x[near][-1], 100)
-            roots = np.sqrt(top - logs[near]) * np.sign(x[near] - x[logs.argmax()])
-            ax.plot(fine, top - np.interp(fine, x[near], roots) ** 2, color=COLOURS[0], lw=1.2)
-        _style(ax, unknown.key, "log-likelihood")
-    caption = (
-        "The highest log-likelihood with one unknown held at each value. The interval is shaded; "
-        "the dashed line is where it would end with no Monte Carlo error."
-    )
-    return Picture(
-        "Profiles", caption if "filter" in found.record else caption.split(";")[0] + ".", figure
-    )
-
-
-def _style(ax: Axes, across: str, up: str) -> None:
-    style_axes(ax, label(across), up)
-    ax.locator_params(nbins=5)
+def _forecast_bands(setup: Setup, simulated: Simulated) -> ForecastBands:
+    level, future = setup.settings.level, simulated.is_future
+    times = simulated.series.times[future]
+    levels = [(1 - level) / 2, 0.25, 0.5, 0.75, (1 + level) / 2]
+    values = quantiles(simulated.seen[:, future], levels)
+    since = simulated.series.since
+    if len(times) and setup.forecast and setup.forecast.every and since is not None:
+        # Counts over other intervals than those of the data would look like a jump.
+        lengths = simulated.series.times - since
+        own, last = lengths[future][0], lengths[~future][-1]
+        if not np.isclose(own, last):
+            name = f"forecast over {own:g}, scaled to {last:g}"
+            return ForecastBands(name, times - (own - last) / 2, values * last / own)
+    return ForecastBands("forecast", times, values)

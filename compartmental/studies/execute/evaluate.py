@@ -22,13 +22,13 @@ from compartmental.studies.execute.task import Task
 from compartmental.studies.read.outcomes import EXTINCT, can_give, results_used
 from compartmental.studies.statistics import MEAN, spread_of_law
 from compartmental.workflow.cases import Solved, Solver, constants
-from compartmental.workflow.execution.tasks import Piece, explain
+from compartmental.workflow.execution.tasks import TaskResult, explain
 
 _LAWS = {"final_size": ("size", "probability"), "peak": ("peak", "peak_probability")}
 _MOST_CURVES, _MOST_TIMES = 6, 500
 
 
-def outcomes(task: Task, solver: Solver, formulas: Mapping[str, Expr] | None = None) -> Piece:
+def outcomes(task: Task, solver: Solver, formulas: Mapping[str, Expr] | None = None) -> TaskResult:
     """The formulas that the backend can give; by default the study's outcomes, and its series.
 
     Returns:
@@ -42,7 +42,7 @@ def outcomes(task: Task, solver: Solver, formulas: Mapping[str, Expr] | None = N
     formulas = {name: each for name, each in formulas.items() if can_give(gives, laws, each, scope)}
     used = {name: results_used(formula, scope) for name, formula in formulas.items()}
     read = {ref.name for formula in formulas.values() for ref in refs(formula)}
-    piece = Piece({"runs": {}, "spreads": {}, "laws": {}, "series": {}})
+    piece = TaskResult({"runs": {}, "spreads": {}, "laws": {}, "series": {}})
     computed = {name: _reproduction_numbers(task, piece.failures) for name in scope.computed & read}
 
     def store(arrays: dict[str, Array], name: str, rows: Array) -> None:
@@ -102,16 +102,16 @@ def _network(task: Task, case: int) -> Network:
     return compile_with(task.model, {key: float(each[case]) for key, each in task.values.items()})
 
 
-def curves(task: Task, solver: Solver) -> Piece:
+def curves(task: Task, solver: Solver) -> TaskResult:
     """For the report: the fields of `Curves`, with `cases` counted within the task."""
     solutions = [each for each in task.solve(solver, {}) if _totals(task, each)]
     if not solutions or (times := solutions[0].times) is None:
-        return Piece()
+        return TaskResult()
     kept = np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).round().astype(int)
     parts = [_totals(task, each) for each in solutions]
     totals = {name: np.concatenate([part[name][:, kept] for part in parts]) for name in parts[0]}
     infected = [totals[name] for name in task.model.infected if name in totals]
-    return Piece(
+    return TaskResult(
         {
             "times": times[kept],
             "cases": np.concatenate([each.cases for each in solutions]).repeat(task.runs),
@@ -132,10 +132,10 @@ def _in_force(solved: Solved, name: str) -> Array:
     return np.asarray(array.reshape(*array.shape[:2], -1).any(axis=2))
 
 
-def mean_paths(task: Task, solver: Solver) -> Piece:
+def mean_paths(task: Task, solver: Solver) -> TaskResult:
     """The `times`, and under `means` each compartment by case and time."""
     means: dict[str, Array] = {}
-    piece = Piece({"means": means})
+    piece = TaskResult({"means": means})
     for solved in task.solve(solver, piece.failures):
         piece.data["times"] = solved.times
         for name, array in _totals(task, solved).items():

@@ -13,7 +13,7 @@ from compartmental.studies.execute.evaluate import outcomes
 from compartmental.studies.execute.task import Task
 from compartmental.studies.read.outcomes import results_used
 from compartmental.workflow.cases import Solver
-from compartmental.workflow.execution.tasks import Piece
+from compartmental.workflow.execution.tasks import TaskResult
 
 _SEGMENTS = 16
 _SMOOTH, _RANDOM = 1e-10, 1e-4  # default tolerances, as shares of the range
@@ -22,7 +22,7 @@ _SMOOTH, _RANDOM = 1e-10, 1e-4  # default tolerances, as shares of the range
 _AT_EQUALITY = {"==": 0.0, "<=": -1e-100, ">": -1e-100, "<": 1e-100, ">=": 1e-100}
 
 
-def find(task: Task, solver: Solver) -> Piece:
+def find(task: Task, solver: Solver) -> TaskResult:
     """`value`, and the left side of `where` at it as `achieved`."""
     from scipy.optimize.elementwise import find_root
 
@@ -46,7 +46,7 @@ def find(task: Task, solver: Solver) -> Piece:
         value[list(gap.failures)] = np.nan
         if len(solved := np.flatnonzero(np.isfinite(value))):
             achieved[solved] = gap.sides(value[solved], solved)[0]
-    return Piece({"value": value, "achieved": achieved}, gap.failures)
+    return TaskResult({"value": value, "achieved": achieved}, gap.failures)
 
 
 class _Gap:

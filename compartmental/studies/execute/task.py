@@ -14,12 +14,12 @@ from compartmental.running import option_names
 from compartmental.spec.model import Model
 from compartmental.studies.definition import Scope, Search
 from compartmental.workflow.cases import Solved, Solver
-from compartmental.workflow.execution.tasks import Piece, explain
+from compartmental.workflow.execution.tasks import TaskResult, explain
 
 
 @dataclass(frozen=True)
 class Task:
-    compute: Callable[[Task, Solver], Piece]
+    compute: Callable[[Task, Solver], TaskResult]
     scenario: str
     model: Model
     scope: Scope
@@ -48,7 +48,7 @@ class Task:
         values = {key: each[cases] for key, each in self.values.items()}
         return replace(self, values=values, first_runs=self.first_runs[cases])
 
-    def perform(self, threads: int, registry: Registry) -> Piece:
+    def perform(self, threads: int, registry: Registry) -> TaskResult:
         takes_threads = "threads" in option_names(registry.backend(self.backend))
         options = ({"threads": threads} if takes_threads else {}) | self.options
         return self.compute(self, Solver(self.backend, options, registry))

@@ -146,6 +146,12 @@ class Results:
         """By backend, scenario, position in the sweep and draw."""
         return self.by_draw(self.columns[outcome, MEAN])
 
+    def mean_over_draws(self, outcome: str) -> Array:
+        """The mean over the draws that did not fail, by backend, scenario and sweep position."""
+        valid = self.by_draw(self.errors == "")
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self.mean(outcome).sum(axis=-1, where=valid) / valid.sum(axis=-1))
+
     def by_draw(self, array: Array) -> Array:
         return array.reshape(*array.shape[:2], -1, self.study.draws)
 

@@ -24,14 +24,14 @@ from compartmental.studies.statistics import (
     sobol_indices,
     spread,
 )
-from compartmental.workflow.execution.tasks import Piece
+from compartmental.workflow.execution.tasks import TaskResult
 
 Points = tuple[int, int, Array]
 """The numbers of a backend and a scenario, and some cases."""
 _LEVELS = (np.arange(1000) + 0.5) / 1000
 
 
-def assemble(plan: Plan, piece_of: Callable[[Part], Piece], folder: Path | None) -> Results:
+def assemble(plan: Plan, piece_of: Callable[[Part], TaskResult], folder: Path | None) -> Results:
     """`folder` is where to keep the values that are pooled, which may be many."""
     study = plan.study
     results = Results(plan, np.full((*study.shape[:2], math.prod(study.grid)), "", object))
@@ -40,7 +40,7 @@ def assemble(plan: Plan, piece_of: Callable[[Part], Piece], folder: Path | None)
         blanks = np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape, "", object)
         results.found[search.name] = Found(search, grid, *blanks, np.zeros(shape, bool))
 
-    def read(part: Part) -> Piece:
+    def read(part: Part) -> TaskResult:
         piece = piece_of(part)
         results.warnings |= dict.fromkeys(piece.warnings)
         _pool(study, pool, part, piece)
@@ -63,7 +63,7 @@ def assemble(plan: Plan, piece_of: Callable[[Part], Piece], folder: Path | None)
     return results
 
 
-def _pool(study: Study, pool: Pool, part: Part, piece: Piece) -> None:
+def _pool(study: Study, pool: Pool, part: Part, piece: TaskResult) -> None:
     """Move the series to the pool, and copy the outcomes if both runs and draws vary."""
     arrays = piece.data.pop("series", {})
     if study.sample and study.methods[part.method].backend.stochastic:
@@ -96,7 +96,9 @@ def _add_quantiles(results: Results, pool: Pool) -> None:
             results.typical.setdefault(key[1:3], {})[name] = typical
 
 
-def _add_outcomes(results: Results, block: Iterable[Part], read: Callable[[Part], Piece]) -> None:
+def _add_outcomes(
+    results: Results, block: Iterable[Part], read: Callable[[Part], TaskResult]
+) -> None:
     study = results.study
     baseline: dict[str, Array] = {}
     for scenario, group in groupby(block, lambda part: part.scenario):
@@ -138,7 +140,7 @@ def _add_differences(
         results.differences[name][where] = numbers
 
 
-def _joined(results: Results, where: Points, pieces: list[Piece]) -> dict[str, Array]:
+def _joined(results: Results, where: Points, pieces: list[TaskResult]) -> dict[str, Array]:
     """The parts of an ensemble side by side. A case that failed in any has no value."""
     failures = {case: why for piece in reversed(pieces) for case, why in piece.failures.items()}
     for case, why in failures.items():
@@ -151,7 +153,7 @@ def _joined(results: Results, where: Points, pieces: list[Piece]) -> dict[str, A
     return arrays
 
 
-def _add_search(results: Results, part: Part, piece: Piece) -> None:
+def _add_search(results: Results, part: Part, piece: TaskResult) -> None:
     assert part.search is not None
     found, where = results.found[part.search.name], (part.method, part.scenario, part.cases)
     found.values[where] = piece.data.get("value", np.nan)
@@ -161,13 +163,13 @@ def _add_search(results: Results, part: Part, piece: Piece) -> None:
         found.errors[part.method, part.scenario, part.cases[case]] = why
 
 
-def _add_curves(results: Results, part: Part, piece: Piece) -> None:
+def _add_curves(results: Results, part: Part, piece: TaskResult) -> None:
     if piece.data:
         cases = np.asarray(part.cases)[piece.data["cases"]]
         results.curves[part.method, part.scenario] = Curves(**piece.data | {"cases": cases})
 
 
-def _add_paths(results: Results, part: Part, piece: Piece) -> None:
+def _add_paths(results: Results, part: Part, piece: TaskResult) -> None:
     results.times = piece.data.get("times", results.times)
     results.warnings |= dict.fromkeys(piece.warnings)
     where = part.method, part.scenario, part.cases

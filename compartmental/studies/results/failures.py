@@ -8,7 +8,6 @@ import numpy as np
 
 from compartmental.expressions.evaluation import Array
 from compartmental.studies.results.arrays import Results
-from compartmental.studies.results.wording import shown
 
 
 @dataclass
@@ -54,7 +53,7 @@ def _name(
     return ", ".join(
         parts
         + [
-            f"{k} = {shown(study, k, v) if k in study.dated else f'{v:.9g}'}"
+            f"{k} = {study.shown(k, v) if k in study.dated else f'{v:.9g}'}"
             for k, v in values.items()
             if not np.isnan(v)
         ]

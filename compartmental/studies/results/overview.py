@@ -11,10 +11,9 @@ import numpy as np
 from compartmental.expressions.evaluation import Array
 from compartmental.results.summary import Section, figure
 from compartmental.spec.calendar import date_text
-from compartmental.studies.definition import Study
+from compartmental.studies.definition import Group, Study, counted
 from compartmental.studies.read.outcomes import EXTINCT
 from compartmental.studies.results.arrays import Found, Results
-from compartmental.studies.results.wording import Group, counted, is_test, pooled_over, shown, swept
 from compartmental.studies.statistics import MEAN, PAIRED, TAILS
 
 
@@ -79,7 +78,7 @@ def _projections(results: Results, most: int) -> Section:
             )
     meanings: dict[tuple[str, str], list[str]] = {}
     for (number, method), series in product(enumerate(study.methods), study.series.values()):
-        if method.backend.gives == "paths" and (kind := pooled_over(study, number, series)):
+        if method.backend.gives == "paths" and (kind := study.interval_meaning(number, series)):
             meanings.setdefault((method.name, kind), []).append(series.name)
     for (backend, kind), names in meanings.items() if len(levels) > 1 else ():
         some = f" for {', '.join(names)}" * (len(names) < len(study.series))
@@ -123,7 +122,7 @@ def _outcome_notes(results: Results) -> Iterator[str]:
         )
     if not study.sample and any(method.runs > 1 for method in study.methods):
         yield "Means over all runs, ± one standard error of the mean. Single runs vary more."
-    if tests := [name for name in results.headlines if is_test(study, name) and random.any()]:
+    if tests := [name for name in results.headlines if study.is_condition(name) and random.any()]:
         yield f"A probability: {', '.join(tests)}."
     is_over = (EXTINCT, MEAN) not in results.columns or not (
         results.mean(EXTINCT)[random] < 1
@@ -141,25 +140,25 @@ def _outcome(results: Results, name: str, group: Group, sound: Array) -> str:
         return "failed"
     study, values = results.study, results.mean(name)[group][sound]
     if study.sample and study.methods[group[0]].backend.stochastic:
-        if is_test(study, name) or name not in results.predicted:
+        if study.is_condition(name) or name not in results.predicted:
             return figure(values.mean(), 3)
         numbers = [values.mean(), *results.predicted[name][group]]
         if np.isfinite(numbers).all():
             rough = numbers if name in study.dated else map(_rough, numbers)
-            return _with_range(*(shown(study, name, number) for number in rough))
+            return _with_range(*(study.shown(name, number) for number in rough))
     errors = results.columns.get((name, "se"))
     error = 0 if errors is None or len(values) > 1 else results.by_draw(errors)[group][sound][0]
     if not error > 0:
         return _over_draws(study, name, values)
-    mean = shown(study, name, values[0]) if name in study.dated else _to_error(values[0], error)
+    mean = study.shown(name, values[0]) if name in study.dated else _to_error(values[0], error)
     return f"{mean} ± {_to_error(error, error)}"
 
 
 def _over_draws(study: Study, name: str, values: Array) -> str:
     if len(values) == 1 or not np.isfinite(values).all():
-        return shown(study, name, values.mean())
+        return study.shown(name, values.mean())
     ends = np.quantile(values, TAILS)
-    return _with_range(*(shown(study, name, x, 4) for x in (values.mean(), *ends)))
+    return _with_range(*(study.shown(name, x, 4) for x in (values.mean(), *ends)))
 
 
 def _rough(value: float) -> float:
@@ -240,7 +239,7 @@ def _sampled(results: Results, most: int) -> Section:
     for name, values in list(results.plan.drawn.items())[:most]:
         assert study.sample is not None
         law = study.sample.distributions.get(name)
-        cells = (shown(study, name, x, 4) for x in np.quantile(values, [0, 0.5, 1]))
+        cells = (study.shown(name, x, 4) for x in np.quantile(values, [0, 0.5, 1]))
         section.rows.append([name, law.dist.name if law else study.sample.source, *cells])
     return section
 
@@ -260,5 +259,5 @@ def _headers(study: Study, without: str = "") -> list[str]:
 
 
 def _labels(study: Study, group: Group, without: str = "") -> list[str]:
-    values = swept(study, group[2], without).values()
+    values = study.swept(group[2], [without]).values()
     return [study.methods[group[0]].name, *filter(None, [study.scenarios[group[1]].name]), *values]

@@ -12,7 +12,14 @@ from typing import Any
 from compartmental.errors import CompartmentalError, warn
 from compartmental.plugin.registry import discover
 from compartmental.results.provenance import versions
-from compartmental.workflow.execution.tasks import Maker, Piece, Replies, Task, explain, perform
+from compartmental.workflow.execution.tasks import (
+    Maker,
+    Replies,
+    Task,
+    TaskResult,
+    explain,
+    perform,
+)
 
 CONNECT_SECONDS, _POLL_SECONDS, _SECONDS_TO_WARN = 10.0, 0.2, 10.0
 _LEAST_IN_FLIGHT, _IN_FLIGHT_A_THREAD = 16, 3
@@ -74,13 +81,13 @@ def _threads(client: Any) -> int:
     raise CompartmentalError("the connection to the scheduler was lost", _RESUME)
 
 
-def _piece(future: Any, make: Maker) -> Piece:
+def _piece(future: Any, make: Maker) -> TaskResult:
     from distributed import KilledWorker
 
     try:
-        reply: Piece | str = future.result()
+        reply: TaskResult | str = future.result()
     except KilledWorker:
-        return Piece.failed(make(), "it ended several workers. It may have run out of memory.")
+        return TaskResult.failed(make(), "it ended several workers. It may have run out of memory.")
     except Exception as error:
         raise CompartmentalError(
             f"the cluster could not perform a task: {explain(error)}",
@@ -98,7 +105,7 @@ def _software(origin: str) -> dict[str, str]:
     return {k: v for k, v in versions().items() if k != "python"} | {"the backend from": origin}
 
 
-def _perform(task: Task, needs: dict[str, str]) -> Piece | str:
+def _perform(task: Task, needs: dict[str, str]) -> TaskResult | str:
     registry = discover(quiet=True)
     has = _software(registry.origins.get(task.backend, "nowhere"))
     if odd := [

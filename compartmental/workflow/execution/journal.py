@@ -20,7 +20,7 @@ from typing import Any
 from compartmental.errors import CompartmentalError, file_error
 from compartmental.plugin.contract import Backend
 from compartmental.results.provenance import versions
-from compartmental.workflow.execution.tasks import Piece
+from compartmental.workflow.execution.tasks import TaskResult
 
 _TABLES = (
     "pieces (key TEXT PRIMARY KEY, failed INTEGER, checksum INTEGER, data BLOB)",
@@ -73,14 +73,14 @@ class Journal:
         rows = ((key, self.database.execute(query, [key]).fetchone()) for key in keys)
         return {key for key, row in rows if row and zlib.crc32(row[1]) == row[0]}
 
-    def put(self, key: str, piece: Piece) -> None:
+    def put(self, key: str, piece: TaskResult) -> None:
         data = piece.to_bytes()
         row = [key, bool(piece.failures), zlib.crc32(data), data]
         self.database.execute("INSERT OR REPLACE INTO pieces VALUES (?, ?, ?, ?)", row)
 
-    def get(self, key: str) -> Piece:
+    def get(self, key: str) -> TaskResult:
         (data,) = self.database.execute("SELECT data FROM pieces WHERE key = ?", [key]).fetchone()
-        return Piece.from_bytes(data)
+        return TaskResult.from_bytes(data)
 
     def keep_only(self, keys: Collection[str]) -> None:
         stored = self.database.execute("SELECT key FROM pieces").fetchall()

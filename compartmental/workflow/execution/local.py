@@ -19,7 +19,7 @@ from contextlib import suppress
 from typing import IO, cast
 
 from compartmental.plugin.registry import discover
-from compartmental.workflow.execution.tasks import Maker, Piece, Replies, Task, perform
+from compartmental.workflow.execution.tasks import Maker, Replies, Task, TaskResult, perform
 
 WORTH_PROCESSES = 8.0
 """Seconds of remaining work that repay starting them."""
@@ -39,7 +39,7 @@ class LocalCores:
 
     def __init__(self, cores: int) -> None:
         self.cores, self.registry = cores, discover(quiet=True)
-        self.replies: queue.Queue[tuple[_Worker, Piece | None]] = queue.Queue()
+        self.replies: queue.Queue[tuple[_Worker, TaskResult | None]] = queue.Queue()
         self.idle: list[_Worker] = []
         self.busy: dict[_Worker, int] = {}
         self.recent: deque[tuple[float, float]] = deque(maxlen=8)  # wall and CPU seconds
@@ -80,7 +80,7 @@ class LocalCores:
                 idle.remove(worker)
             elif number in retried:
                 why = f"its process ended twice (status {status}). It may have run out of memory."
-                yield number, Piece.failed(tasks[number](), why)
+                yield number, TaskResult.failed(tasks[number](), why)
             else:
                 retried.add(number)
                 waiting.append(number)
@@ -97,7 +97,7 @@ def _wants_processes(recent: Sequence[tuple[float, float]], left: int, cores: in
 class _Worker:
     """A fresh interpreter. Unlike `multiprocessing`, it does not import the user's script."""
 
-    def __init__(self, replies: queue.Queue[tuple[_Worker, Piece | None]]) -> None:
+    def __init__(self, replies: queue.Queue[tuple[_Worker, TaskResult | None]]) -> None:
         paths = [each for each in sys.path if isinstance(each, str)]  # imports ignore the others
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-c", _START, str(os.getpid()), *paths],
@@ -118,7 +118,7 @@ class _Worker:
             self.tasks.close()
         return self.process.wait()
 
-    def _listen(self, replies: queue.Queue[tuple[_Worker, Piece | None]]) -> None:
+    def _listen(self, replies: queue.Queue[tuple[_Worker, TaskResult | None]]) -> None:
         with cast(IO[bytes], self.process.stdout) as pieces, suppress(Exception):
             while True:
                 replies.put((self, pickle.load(pieces)))

@@ -31,11 +31,11 @@ class Task(Protocol):
     def count(self) -> int:
         """The number of its cases, all of which fail if it raises."""
 
-    def perform(self, threads: int, registry: Registry) -> Piece: ...
+    def perform(self, threads: int, registry: Registry) -> TaskResult: ...
 
 
 @dataclass
-class Piece:
+class TaskResult:
     data: dict[str, Any] = field(default_factory=dict)
     """Arrays of numbers and anything that JSON holds, in nested dictionaries and lists."""
     failures: dict[int, str] = field(default_factory=dict)
@@ -43,7 +43,7 @@ class Piece:
     warnings: list[str] = field(default_factory=list)
 
     @classmethod
-    def failed(cls, task: Task, message: str) -> Piece:
+    def failed(cls, task: Task, message: str) -> TaskResult:
         return cls(failures=dict.fromkeys(range(task.count), message))
 
     def to_bytes(self) -> bytes:
@@ -59,7 +59,7 @@ class Piece:
         return zlib.compress(head.encode() + b"\n" + body, 1)
 
     @classmethod
-    def from_bytes(cls, stored: bytes) -> Piece:
+    def from_bytes(cls, stored: bytes) -> TaskResult:
         head, _, body = zlib.decompress(stored).partition(b"\n")
 
         def restore(entry: dict[str, Any]) -> Any:
@@ -74,17 +74,17 @@ class Piece:
 
 Maker = Callable[[], Task]
 """Makes a task when it is due, so that waiting tasks take no memory."""
-Replies = Generator[tuple[int, Piece], None, None]
+Replies = Generator[tuple[int, TaskResult], None, None]
 """The number of each task with its piece, in any order."""
 
 
-def perform(task: Task, threads: int, registry: Registry) -> Piece:
+def perform(task: Task, threads: int, registry: Registry) -> TaskResult:
     """The task's piece, with its warnings. An exception becomes the failure of all its cases."""
     with _LISTENER.listening() as heard:
         try:
             piece = task.perform(threads, registry)
         except Exception as error:  # such as a plug-in's result of the wrong shape
-            piece = Piece.failed(task, explain(error))
+            piece = TaskResult.failed(task, explain(error))
     piece.warnings = list(dict.fromkeys(heard))[:_MOST_WARNINGS]
     return piece
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import jinja2
 
+from compartmental.plots.diagram import diagram_svg
 from compartmental.results.summary import Section
 from compartmental.spec.model import Model
 from compartmental.views.description import describe
-from compartmental.views.diagram import diagram_svg
 from compartmental.views.equations import equations_html
 
 _MOST_TEXT = 20_000

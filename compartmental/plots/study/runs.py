@@ -1,29 +1,29 @@
-"""The report's figures of single runs: paths over time, and the laws of the outcomes."""
+"""The report's figures of single runs: paths over time, and the distributions of the outcomes."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from compartmental.expressions.evaluation import Array
-from compartmental.results.plots import COLOURS, date_axis, shade, style_axes
-from compartmental.results.summary import figure as shown
-from compartmental.studies.report.labels import group_label, outcome_label, time_axis
-from compartmental.studies.results.arrays import Curves, Results, Which
-from compartmental.studies.statistics import TAILS
-from compartmental.workflow.report.pictures import (
-    INK,
-    MOST_SERIES,
-    Picture,
-    add_legend,
-    label,
-    panels,
+from compartmental.plots.axes import COLOURS, INK, date_axis, draw_bands, label, shade, style_axes
+from compartmental.plots.figures import Picture, add_legend, panel_grid
+from compartmental.plots.study.labels import (
+    MOST_COLOURS,
+    TAILS,
+    group_label,
+    outcome_label,
+    time_axis,
 )
+from compartmental.results.summary import figure as shown
+
+if TYPE_CHECKING:
+    from compartmental.studies.results.arrays import Curves, Results, Which
 
 _BINS = 60
 _FEW_PATHS = 12
@@ -36,17 +36,17 @@ def paths(results: Results) -> Iterator[Picture]:
     first = next(iter(results.curves.values()))
     compartments = list(first.compartments)
     watched: list[str | None] = [*compartments[:3]] if first.infected is None else [None]
-    figure, axes = panels(len(methods) * len(watched), 3.6)
+    figure, axes = panel_grid(len(methods) * len(watched), 3.6)
     pairs = [(method, name) for method in methods for name in watched]
     for ax, (method, name) in zip(axes, pairs, strict=True):
-        up = "infected" if name is None else label(name)
+        ylabel = "infected" if name is None else label(name)
         if len(study.scenarios) > 1:
             _scenarios(ax, results, method, name)
         elif len((own := results.curves[method, 0]).cases) > 1:
             _bundle(ax, results, own, name)
             _deterministic(ax, results, name)
         elif name is None and _stands_out(own):
-            up = "count"
+            ylabel = "count"
             for each, colour in zip(compartments, COLOURS, strict=False):
                 ax.plot(
                     own.times, own.compartments[each][0], color=colour, lw=1.8, label=label(each)
@@ -57,7 +57,7 @@ def paths(results: Results) -> Iterator[Picture]:
         ax.margins(x=0)
         if name is None:
             ax.set_xlim(right=_quiet_from(results))
-        style_axes(ax, "", up)
+        style_axes(ax, "", ylabel)
         time_axis(ax, study)
         if len(study.scenarios) == 1 and not study.sweep:
             shade(ax, results.spans((method, 0, 0)))
@@ -69,8 +69,8 @@ def paths(results: Results) -> Iterator[Picture]:
         caption = f"Up to {most} paths, spread over the study's runs and settings."
         if len(study.scenarios) > 1 and not study.sweep:
             caption += " Lines are means, and bands hold 95% of these paths."
-    if len(study.scenarios) > MOST_SERIES:
-        caption += f" The first {MOST_SERIES} scenarios are shown."
+    if len(study.scenarios) > MOST_COLOURS:
+        caption += f" The first {MOST_COLOURS} scenarios are shown."
     yield Picture("Paths", caption, figure)
 
 
@@ -91,9 +91,8 @@ def _scenarios(ax: Axes, results: Results, method: int, name: str | None) -> Non
             lines = ax.plot(own.times, paths.T, color=colour, lw=0.7 if many else 1.5)
             lines[0].set_label(label(scenario.name))
         else:
-            middle, (low, high) = paths.mean(axis=0), np.quantile(paths, TAILS, axis=0)
-            ax.fill_between(own.times, low, high, color=colour, alpha=0.15, lw=0)
-            ax.plot(own.times, middle, color=colour, lw=1.8, label=label(scenario.name))
+            low, high = np.quantile(paths, TAILS, axis=0)
+            draw_bands(ax, own.times, [low, paths.mean(axis=0), high], colour, label(scenario.name))
 
 
 def _bundle(ax: Axes, results: Results, own: Curves, name: str | None) -> None:
@@ -101,7 +100,8 @@ def _bundle(ax: Axes, results: Results, own: Curves, name: str | None) -> None:
     study, paths = results.study, own.of(name)
     lines = [np.column_stack([own.times, path]) for path in (() if paths is None else paths)]
     bundle = LineCollection(lines, lw=0.7, alpha=0.35, colors=COLOURS[5], rasterized=True)
-    for key, values in list(study.sweep.items())[:1]:
+    if study.sweep:
+        key, values = next(iter(study.sweep.items()))
         swept = values[np.unravel_index(own.cases, study.grid)[0]]
         if np.isfinite(swept).all():
             width = 1.3 if len(lines) < 50 else 0.8
@@ -122,7 +122,7 @@ def _deterministic(ax: Axes, results: Results, name: str | None) -> None:
 
 
 def _quiet_from(results: Results) -> float | None:
-    """A little past the time after which no path has infections enough to see."""
+    """Where to end the time axis: a little after the last visible infections."""
     ends = []
     for own in results.curves.values():
         if own.infected is None:
@@ -133,8 +133,8 @@ def _quiet_from(results: Results) -> float | None:
     return max(ends) or None
 
 
-def laws(results: Results) -> Iterator[Picture]:
-    """Over the runs, or over the draws if there is a sample."""
+def distributions(results: Results) -> Iterator[Picture]:
+    """Histograms of the outcomes over the runs, and over the draws if there is a sample."""
     study = results.study
     samples = {
         name: _samples(results, name) for name in results.headlines if name not in results.unmoved
@@ -146,7 +146,7 @@ def laws(results: Results) -> Iterator[Picture]:
     }
     if study.sweep or not samples:
         return
-    figure, axes = panels(len(samples))
+    figure, axes = panel_grid(len(samples))
     series = sorted({which for found in samples.values() for which in found})
     colours = dict(zip(series, COLOURS, strict=False))
     for ax, (name, found) in zip(axes, samples.items(), strict=True):
@@ -173,19 +173,25 @@ def laws(results: Results) -> Iterator[Picture]:
             date_axis(ax, study.model.start)
             ax.set_xlabel(outcome_label(name))
     add_legend(figure)
-    caption = "Predictions for a single run" + ", pooled over the draws" * bool(study.sample) + "."
-    if means := [m.name for m in study.methods if study.sample and not m.backend.stochastic]:
-        caption *= len(means) < len(study.methods)
-        caption += f" On {' and '.join(means)}, the uncertainty of the mean over the draws."
-    caption += " Dots are an exact law." * bool(results.laws)
+    sentences = []
+    deterministic = [m.name for m in study.methods if study.sample and not m.backend.stochastic]
+    if len(deterministic) < len(study.methods):
+        pooled = ", pooled over the draws" if study.sample else ""
+        sentences.append(f"Predictions for a single run{pooled}.")
+    if deterministic:
+        backends = " and ".join(deterministic)
+        sentences.append(f"On {backends}, the uncertainty of the mean over the draws.")
+    if results.laws:
+        sentences.append("Dots are an exact distribution.")
     if any(len(values) == 1 for found in samples.values() for values, _ in found.values()):
-        caption += " A dashed line is a single value, or an exact mean."
-    caption += f" The first {MOST_SERIES} series are shown." * (len(series) > MOST_SERIES)
-    yield Picture("Distributions", caption, figure)
+        sentences.append("A dashed line is a single value, or an exact mean.")
+    if len(series) > MOST_COLOURS:
+        sentences.append(f"The first {MOST_COLOURS} series are shown.")
+    yield Picture("Distributions", " ".join(sentences), figure)
 
 
 def _samples(results: Results, name: str) -> dict[Which, tuple[Array, Array]]:
-    """Values with their probabilities, which add up to less than 1 if some values are NaN."""
+    """Values with their probabilities, which add ylabel to less than 1 if some values are NaN."""
     found = {}
     for method, scenario in np.ndindex(results.study.shape[:2]):
         which = method, scenario
@@ -200,7 +206,7 @@ def _samples(results: Results, name: str) -> dict[Which, tuple[Array, Array]]:
 
 
 def _edges(samples: list[tuple[Array, Array]], most: int) -> Array:
-    """Whole numbers get bins of a whole width, or else some bins would hold more than others."""
+    """Bin edges. Integers get an integer width, so that each bin covers equally many of them."""
     values = np.concatenate([each for each, _ in samples])
     many = np.concatenate([each for each, _ in samples if len(each) > 1])
     low, high = values.min(), values.max()

@@ -1,29 +1,35 @@
-"""The report's figures across points: sweeps, differences and sensitivities."""
+"""The report's figures x points: sweeps, differences and sensitivities."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
 from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from compartmental.expressions.evaluation import Array
-from compartmental.results.plots import COLOURS, date_axis, style_axes
-from compartmental.studies.report.labels import group_label, outcome_label
-from compartmental.studies.results.arrays import Results
-from compartmental.studies.statistics import TAILS
-from compartmental.workflow.report.pictures import (
+from compartmental.plots.axes import (
+    COLOURS,
     INK,
-    MOST_SERIES,
-    Picture,
-    add_legend,
+    date_axis,
+    draw_bands,
+    draw_intervals,
     label,
-    panels,
+    name_rows,
+    style_axes,
 )
+from compartmental.plots.figures import Picture, add_legend, panel_grid
+from compartmental.plots.study.labels import MOST_COLOURS, TAILS, group_label, outcome_label
 
-_MOST_AXES, _MOST_MARKS, _MOST_ROWS, _MOST_MAPS = 4, 400, 16, 2
+if TYPE_CHECKING:
+    from compartmental.studies.results.arrays import Results
+
+_MOST_AXES = 4
+_MOST_MARKS = 400
+_MOST_ROWS = 16
+_MOST_MAPS = 2
 
 
 def sweeps(results: Results) -> Iterator[Picture]:
@@ -34,14 +40,14 @@ def sweeps(results: Results) -> Iterator[Picture]:
         if len(order) < 2 or not names:
             continue
         order = order[np.linspace(0, len(order) - 1, min(len(order), _MOST_MARKS)).astype(int)]
-        figure, axes = panels(len(names), 3.0)
+        figure, axes = panel_grid(len(names), 3.0)
         for ax, name in zip(axes, names, strict=True):
             for which, colour in zip(np.ndindex(study.shape[:2]), COLOURS, strict=False):
-                low, middle, high = _along(results, name, which, axis, order)
-                mark = "o" if len(order) <= 25 else ""
+                rows = _along(results, name, which, axis, order)
+                # A point between two gaps has no line, so it needs a marker.
+                marker = "o" if len(order) <= 25 or np.isnan(rows[1]).any() else ""
                 text = group_label(study, *which)
-                ax.plot(values[order], middle, marker=mark, ms=3.5, color=colour, label=text)
-                ax.fill_between(values[order], low, high, color=colour, alpha=0.15, lw=0)
+                draw_bands(ax, values[order], rows, colour, text, marker=marker, ms=3.5)
             style_axes(ax, label(key), outcome_label(name))
             if key in study.dated and study.model.start:
                 date_axis(ax, study.model.start)
@@ -55,21 +61,25 @@ def sweeps(results: Results) -> Iterator[Picture]:
 
 
 def _along(results: Results, name: str, which: tuple[int, ...], axis: int, order: Array) -> Array:
-    """A band and a line along one axis of the sweep."""
+    """The lower edge, the line and the upper edge of a band along one axis of the sweep."""
 
-    def rows(array: Array) -> Array:
-        return np.moveaxis(array[which].reshape(results.study.grid), axis, 0)[order].reshape(
-            len(order), -1
-        )
+    def by_position(array: Array) -> Array:
+        grid = array[which].reshape(results.study.grid)
+        return np.moveaxis(grid, axis, 0)[order].reshape(len(order), -1)
 
-    values = rows(results.mean(name))
+    values = by_position(results.mean(name))
     if values.shape[1] == 1:
         errors = results.columns.get((name, "se"))
-        margin = 0 if errors is None else 1.96 * rows(errors)[:, 0]
+        margin = 0 if errors is None else 1.96 * by_position(errors)[:, 0]
         return np.array([values[:, 0] - margin, values[:, 0], values[:, 0] + margin])
-    with np.errstate(invalid="ignore"):
-        low, high = np.quantile(values, TAILS, axis=1)
-        return np.array([low, values.mean(axis=1), high])
+    valid = by_position(results.errors == "")
+    band = np.full((3, len(order)), np.nan)
+    for position in np.flatnonzero(valid.any(axis=1)):
+        kept = values[position, valid[position]]
+        with np.errstate(invalid="ignore"):
+            low, high = np.quantile(kept, TAILS)
+            band[:, position] = low, kept.mean(), high
+    return band
 
 
 def _is_geometric(values: Array) -> bool:
@@ -78,15 +88,22 @@ def _is_geometric(values: Array) -> bool:
 
 def _sweep_caption(results: Results) -> str:
     study = results.study
-    over = ["the other swept values"] * (len(study.sweep) > 1) + ["the draws"] * bool(study.sample)
-    caption = ""
-    if over:
-        caption = f"Means over {' and '.join(over)}. Bands hold 95% of the means that are "
-        caption += "averaged, and are not predictions."
+    averaged = []
+    if len(study.sweep) > 1:
+        averaged.append("the other swept values")
+    if study.sample:
+        averaged.append("the draws")
+    sentences = []
+    if averaged:
+        sentences.append(f"Means over {' and '.join(averaged)}.")
+        sentences.append("Bands hold 95% of the means that are averaged, and are not predictions.")
     elif any(method.runs > 1 for method in study.methods):
-        caption = "Means over the runs, with 95% confidence bands of the mean."
-    many = len(study.methods) * len(study.scenarios) > MOST_SERIES
-    return caption + f" The first {MOST_SERIES} series are shown." * many
+        sentences.append("Means over the runs, with 95% confidence bands of the mean.")
+    if (results.errors != "").any():
+        sentences.append("Points that failed are left out.")
+    if len(study.methods) * len(study.scenarios) > MOST_COLOURS:
+        sentences.append(f"The first {MOST_COLOURS} series are shown.")
+    return " ".join(sentences)
 
 
 def _maps(results: Results) -> Iterator[Picture]:
@@ -94,20 +111,21 @@ def _maps(results: Results) -> Iterator[Picture]:
     names = [
         n for n in results.headlines if not (results.is_level(n, 2) and results.is_level(n, 3))
     ]
-    (first, across), (second, up) = study.sweep.items()
-    if min(len(across), len(up)) < 3 or not np.isfinite([*across, *up]).all():
+    (first, x), (second, y) = study.sweep.items()
+    if min(len(x), len(y)) < 3 or not np.isfinite([*x, *y]).all():
         return
     for method, scenario in islice(np.ndindex(study.shape[:2]), _MOST_MAPS):
         grids = {
-            n: results.mean(n)[method, scenario].reshape(study.grid).mean(axis=2) for n in names
+            name: results.mean_over_draws(name)[method, scenario].reshape(study.grid[:-1])
+            for name in names
         }
         grids = {name: grid for name, grid in grids.items() if np.isfinite(grid).any()}
         if not grids:
             continue
-        figure, axes = panels(len(grids))
+        figure, axes = panel_grid(len(grids))
         for ax, (name, grid) in zip(axes, grids.items(), strict=True):
-            ordered = grid[np.argsort(across)][:, np.argsort(up)].T
-            mesh = ax.pcolormesh(np.sort(across), np.sort(up), ordered, rasterized=True)
+            ordered = grid[np.argsort(x)][:, np.argsort(y)].T
+            mesh = ax.pcolormesh(np.sort(x), np.sort(y), ordered, rasterized=True)
             figure.colorbar(mesh, ax=ax)
             ax.set(xlabel=label(first), ylabel=label(second))
             ax.set_title(outcome_label(name), fontsize=11)
@@ -121,17 +139,13 @@ def differences(results: Results) -> Iterator[Picture]:
     if study.sweep or not tables:
         return
     rows = [which for which in np.ndindex(study.shape[:2]) if which[1]][:_MOST_ROWS]
-    figure, axes = panels(len(tables), 1.0 + 0.32 * len(rows))
+    figure, axes = panel_grid(len(tables), 1.0 + 0.32 * len(rows))
     for ax, (name, table) in zip(axes, tables.items(), strict=True):
         mean, low, high, least, most, _ = np.array([table[which][0] for which in rows]).T
         ax.axvline(0, color=INK, lw=0.8)
-        if study.sample:
-            ax.hlines(range(len(rows)), least, most, color=COLOURS[0], lw=3)
-        else:
-            ax.hlines(range(len(rows)), least, most, color=COLOURS[5], lw=1.5)
-            ax.hlines(range(len(rows)), low, high, color=COLOURS[0], lw=5)
-        ax.plot(mean, range(len(rows)), "o", color=INK, ms=5)
-        _name_rows(ax, [group_label(study, *which) for which in rows], outcome_label(name))
+        bars = [least, mean, most] if study.sample else [least, low, mean, high, most]
+        names = [group_label(study, *which) for which in rows]
+        draw_intervals(ax, names, bars, outcome_label(name))
         ax.tick_params(labelleft=ax.get_subplotspec().is_first_col())  # type: ignore[union-attr]
     caption = f"Each scenario less '{study.scenarios[0].name}'."
     if any(np.isfinite(table[..., 1]).any() for table in tables.values()):
@@ -148,9 +162,9 @@ def sensitivities(results: Results) -> Iterator[Picture]:
     tables = results.shown(results.total or results.sensitivity)
     if not tables:
         return
-    series = list(islice(np.ndindex(study.shape[:2]), MOST_SERIES))
+    series = list(islice(np.ndindex(study.shape[:2]), MOST_COLOURS))
     shown = min(len(sampled), _MOST_ROWS)
-    figure, axes = panels(len(tables), 1.0 + shown * (0.2 + 0.1 * len(series)))
+    figure, axes = panel_grid(len(tables), 1.0 + shown * (0.2 + 0.1 * len(series)))
     for ax, (name, table) in zip(axes, tables.items(), strict=True):
         with warnings.catch_warnings(action="ignore"):
             scores = np.nan_to_num([np.nanmean(table[which], axis=0) for which in series])
@@ -161,16 +175,10 @@ def sensitivities(results: Results) -> Iterator[Picture]:
             ax.barh(places, scores[k, order], 0.8 / len(series), color=COLOURS[k], label=text)
         ax.axvline(0, color=INK, lw=0.8)
         ax.set_xlim(0 if results.total else -1, 1)
-        _name_rows(ax, [label(sampled[k]) for k in order], outcome_label(name))
+        name_rows(ax, [label(sampled[k]) for k in order], outcome_label(name))
     add_legend(figure)
     caption = "Total Sobol index of" if results.total else "Partial rank correlation with"
     caption += " each sampled value"
-    yield Picture(
-        "Sensitivity", caption + ", as a mean over the sweep" * bool(study.sweep) + ".", figure
-    )
-
-
-def _name_rows(ax: Axes, names: list[str], across: str) -> None:
-    style_axes(ax, across, "")
-    ax.set_yticks(range(len(names)), names)
-    ax.set_ylim(len(names) - 0.5, -0.5)
+    if study.sweep:
+        caption += ", as a mean over the sweep"
+    yield Picture("Sensitivity", f"{caption}.", figure)

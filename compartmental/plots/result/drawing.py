@@ -10,8 +10,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from compartmental.results.plots import COLOURS, plain, style_axes
-from compartmental.views.plot.panels import MOST_LINES, Panel
+from compartmental.plots.axes import COLOURS, FAINT, draw_bands, plain, style_axes
+from compartmental.plots.result.panels import MOST_LINES, LinePanel
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -22,38 +22,36 @@ DISTRIBUTIONS = {
     "peak_time": ("", ""),
     "duration": ("", ""),
 }
-"""For each quantity of a run, the variable and the dimension of its exact law."""
+"""For each quantity of a run, the variable and the dimension of its exact distribution."""
 _MOST_BARS, _DECADES = 480, 9
 
 
 def draw_lines(
-    ax: Axes, panel: Panel, colours: dict[str, Any], units: dict[str, str], log: bool
+    ax: Axes, panel: LinePanel, colours: dict[str, Any], units: dict[str, str], log: bool
 ) -> None:
     """`colours` is shared by the panels of a figure, so that a name keeps its colour."""
     lines, notes = panel.lines[:MOST_LINES], list(panel.notes)
     labels = [line.curve.label for line in lines]
     for line, colour in zip(lines, _colours(labels, colours), strict=True):
-        times, (middle, *edges) = line.curve.values["time"].values, line.bands
-        for low, high, alpha in zip(edges[::2], edges[1::2], (0.22, 0.1), strict=False):
-            ax.fill_between(times, low, high, color=colour, alpha=alpha, lw=0)
-        style: dict[str, Any] = {"lw": 1.7 if len(times) < 3000 else 0.9}
-        style["marker"] = "o" if len(times) == 1 else ""
-        ax.plot(times, middle, color=colour, label=plain(line.curve.label), **style)
+        times = line.curve.values["time"].values
+        width = 1.7 if len(times) < 3000 else 0.9
+        marker = "o" if len(times) == 1 else ""
+        draw_bands(ax, times, line.bands, colour, plain(line.curve.label), lw=width, marker=marker)
     drawn = np.concatenate([line.bands.ravel() for line in lines])
     drawn = drawn[np.isfinite(drawn)]
     if log and (drawn > 0).any():
-        ax.set_yscale("log", nonpositive="mask" if len(edges) == 0 else "clip")
+        ax.set_yscale("log", nonpositive="mask" if len(lines[-1].bands) == 1 else "clip")
         ax.set_ylim(
             max(drawn[drawn > 0].min(), drawn.max() / 10**_DECADES) / 1.5, drawn.max() * 1.5
         )
     elif drawn.any() and drawn.min() >= -1e-6 * drawn.max():
         ax.set_ylim(-0.02 * drawn.max(), 1.08 * drawn.max())
     units = {"value": "", **units}
-    up = ", or ".join(filter(None, dict.fromkeys(units[line.curve.unit] for line in lines)))
+    ylabel = ", or ".join(filter(None, dict.fromkeys(units[line.curve.unit] for line in lines)))
     title = panel.title
     if len(lines) == 1 and labels[0] not in title.split():
         title = f"{title}: {labels[0]}".removeprefix(": ")
-    style_axes(ax, "time", plain(up))
+    style_axes(ax, "time", plain(ylabel))
     if ax.get_yscale() == "log":
         ax.yaxis.set_major_formatter("{x:,.9g}")
     if len(lines) > 5:
@@ -65,7 +63,7 @@ def draw_lines(
     if len(panel.lines) > len(lines):
         notes.append(f"the first {len(lines)} of {len(panel.lines)}")
     ax.set_title(plain(title), size=10, loc="left")
-    ax.set_title(plain("\n".join(notes)), size=8, loc="right", color="#6b757e")
+    ax.set_title(plain("\n".join(notes)), size=8, loc="right", color=FAINT)
 
 
 def _colours(labels: list[str], chosen: dict[str, Any]) -> list[Any]:
@@ -81,27 +79,28 @@ def _colours(labels: list[str], chosen: dict[str, Any]) -> list[Any]:
 
 
 def distributions_in(result: Dataset) -> list[str]:
-    """The quantities that have an exact law in the result, or a value for each of several runs."""
+    """The quantities of which the result has an exact distribution, or values of several runs."""
     return [
         name
-        for name, (law, dim) in DISTRIBUTIONS.items()
-        if (law in result and result[law].dims == (dim,))
+        for name, (variable, dim) in DISTRIBUTIONS.items()
+        if (variable in result and result[variable].dims == (dim,))
         or (name in result and result[name].dims == ("run",) and result.sizes["run"] > 1)
     ]
 
 
 def draw_distribution(ax: Axes, result: Dataset, name: str, log: bool) -> None:
-    law, dim = DISTRIBUTIONS[name]
-    if law in result:
-        seen = result[law].values > 1e-15
-        values, weights = result[dim].values[seen], result[law].values[seen]
+    variable, dim = DISTRIBUTIONS[name]
+    if variable in result:
+        seen = result[variable].values > 1e-15
+        values, weights = result[dim].values[seen], result[variable].values[seen]
         what, bars = "probability", _MOST_BARS
     else:
         values = result[name].values[np.isfinite(result[name].values)]
         weights = np.full(len(values), 1 / result.sizes["run"])
-        what, bars = "share of runs", min(120, math.ceil(1.5 * math.sqrt(result.sizes["run"])) + 2)
+        what = "share of runs"
+        bars = min(120, math.ceil(1.5 * math.sqrt(result.sizes["run"])) + 2)
         if missing := result.sizes["run"] - len(values):
-            ax.set_title(f"{missing:,} runs are not over", size=8, loc="right", color="#6b757e")
+            ax.set_title(f"{missing:,} runs are not over", size=8, loc="right", color=FAINT)
     low, high = (values.min(), values.max()) if len(values) else (0, 1)
     if (values % 1 == 0).all():
         low = low if low < high else min(low, 1)  # so that a single bar is not the whole axis
@@ -115,5 +114,5 @@ def draw_distribution(ax: Axes, result: Dataset, name: str, log: bool) -> None:
     ax.stairs(heights, edges, fill=True, color=COLOURS[0], ec=COLOURS[0], lw=0.8)
     if log and heights.any():
         ax.set_yscale("log")
-    up = what if width == 1 else f"{what}, in bins of {width:,.9g}"
-    style_axes(ax, name.replace("_", " "), up)
+    ylabel = what if width == 1 else f"{what}, in bins of {width:,.9g}"
+    style_axes(ax, name.replace("_", " "), ylabel)

@@ -8,27 +8,21 @@ from typing import TYPE_CHECKING, Any
 
 from compartmental.errors import CompartmentalError, suggest
 from compartmental.interrupts import whole_imports
-from compartmental.results.interventions import intervention_spans
-from compartmental.results.plots import (
-    date_axis,
-    new_figure,
-    panel_grid,
-    plain,
-    shade,
-    without_tex,
-)
-from compartmental.results.provenance import model_of
-from compartmental.spec.calendar import to_time
-from compartmental.spec.model import Model, definition_of
-from compartmental.views.aliasing import warn_of_aliasing
-from compartmental.views.plot.curves import INFECTED, Curves, Request, is_dimension, names_in
-from compartmental.views.plot.drawing import (
+from compartmental.plots.axes import date_axis, plain, shade
+from compartmental.plots.figures import panel_grid, without_tex
+from compartmental.plots.result.curves import INFECTED, CurveRequest, Curves, is_dimension, names_in
+from compartmental.plots.result.drawing import (
     DISTRIBUTIONS,
     distributions_in,
     draw_distribution,
     draw_lines,
 )
-from compartmental.views.plot.panels import Layout, Panel
+from compartmental.plots.result.panels import LinePanel, PanelLayout
+from compartmental.results.interventions import intervention_spans
+from compartmental.results.provenance import model_of
+from compartmental.spec.calendar import to_time
+from compartmental.spec.model import Model, definition_of
+from compartmental.views.aliasing import warn_of_aliasing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,24 +66,26 @@ def plot(
     if isinstance(series, str) or not isinstance(series, Iterable | None):
         series = [series]
     names = None if series is None else list(series)
-    laws = distributions_in(result)
-    known = [*Curves(result, model).known(), *laws]
+    histograms = distributions_in(result)
+    known = [*Curves(result, model).known(), *histograms]
     if names is None:
-        laws = [] if by else [n for n in laws if n == "final_size" or DISTRIBUTIONS[n][0] in result]
+        by_default = [n for n in histograms if n == "final_size" or DISTRIBUTIONS[n][0] in result]
+        histograms = [] if by else by_default
     else:
-        laws, names = [n for n in names if n in laws], [n for n in names if n not in laws]
+        asked = names
+        names = [name for name in asked if name not in histograms]
+        histograms = [name for name in asked if name in histograms]
     limits = _limits(result, model, span)
-    panels = _panels(Layout(Curves(result, model), limits, log), names, known, by)
-    count = len(panels) + len(laws)
+    panels = _panels(PanelLayout(Curves(result, model), limits, log), names, known, by)
+    count = len(panels) + len(histograms)
     if not count:
         raise CompartmentalError(
             "there is no path and no distribution to plot",
             'Name a series, or run the model with `record="paths"`.',
         )
-    rows, columns = panel_grid(count)
-    figure = new_figure((8, 4.6) if count == 1 else (4.9 * columns, 3.5 * rows + 0.3))
-    axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
-    spans, start = {}, model.start if model else None
+    figure, axes = panel_grid(count, 3.4, standalone=True)
+    spans = {}
+    start = model.start if model else None
     units = {"count": "count", "incidence": "per day" if start else "per unit time"}
     if model is not None and panels:
         warn_of_aliasing(model, result)
@@ -102,7 +98,7 @@ def plot(
         if start:
             date_axis(ax, start)
         shade(ax, spans)
-    for ax, name in zip(axes[len(panels) :], laws, strict=True):
+    for ax, name in zip(axes[len(panels) :], histograms, strict=True):
         draw_distribution(ax, result, name, log)
     figure.suptitle(plain(_title(result, panels)), fontsize=11)
     return figure
@@ -112,7 +108,7 @@ def check_choices(model: Model, series: Sequence[str], span: Any, by: str | None
     """Refuse, before a run, what no result of this model could show."""
     interventions = definition_of(model).interventions
     for text in series:
-        Request.read(text, [*names_in(model), *interventions, *DISTRIBUTIONS, "extinct"])
+        CurveRequest.read(text, [*names_in(model), *interventions, *DISTRIBUTIONS, "extinct"])
     _read_span(span, model)
     if by is not None and not is_dimension(by, model):
         raise CompartmentalError(
@@ -121,7 +117,9 @@ def check_choices(model: Model, series: Sequence[str], span: Any, by: str | None
         )
 
 
-def _panels(layout: Layout, names: list[str] | None, known: list[str], by: Any) -> list[Panel]:
+def _panels(
+    layout: PanelLayout, names: list[str] | None, known: list[str], by: Any
+) -> list[LinePanel]:
     curves, model = layout.curves, layout.curves.model
     if names is None and by is None:
         return layout.default() if curves.own else []
@@ -163,9 +161,10 @@ def _limits(result: Dataset, model: Model | None, span: Any) -> tuple[float, flo
     return max(first, start), min(last, end)
 
 
-def _title(result: Dataset, panels: list[Panel]) -> str:
+def _title(result: Dataset, panels: list[LinePanel]) -> str:
     title = ": ".join(str(result.attrs[key]) for key in ("name", "backend") if key in result.attrs)
     if (runs := result.sizes.get("run", 1)) > 1:
-        return f"{title}, {runs:,} runs" + " (median, 50% and 95% bands)" * bool(panels)
+        title += f", {runs:,} runs"
+        return f"{title} (median, 50% and 95% bands)" if panels else title
     has_band = any(len(line.bands) > 1 for panel in panels for line in panel.lines)
-    return title + " (mean ± sd)" * has_band
+    return f"{title} (mean ± sd)" if has_band else title

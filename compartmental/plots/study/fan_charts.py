@@ -5,22 +5,26 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import product
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from compartmental.expressions.evaluation import Array
-from compartmental.results.plots import COLOURS, shade, style_axes
-from compartmental.studies.definition import Study
-from compartmental.studies.report.labels import time_axis
-from compartmental.studies.results.arrays import Results
-from compartmental.studies.results.wording import Group, pooled_over, swept
-from compartmental.workflow.report.pictures import INK, MOST_SERIES, Picture, add_legend, fan, label
-from compartmental.workflow.series.definition import Series
+from compartmental.plots.axes import COLOURS, INK, draw_bands, label, shade, style_axes
+from compartmental.plots.figures import Picture, add_legend, panel_grid
+from compartmental.plots.study.labels import MOST_COLOURS, time_axis
 
-_MOST_CHARTS, _MOST_GROUPS, _MOST_STRATA, _STRATA_IN_ROWS = 24, MOST_SERIES, 24, 3
+if TYPE_CHECKING:
+    from compartmental.studies.definition import Group, Study
+    from compartmental.studies.results.arrays import Results
+    from compartmental.workflow.series.definition import Series
+
+_MOST_CHARTS = 24
+_MOST_STRATA = 24
+_STRATA_IN_ROWS = 3
+"""With more strata than this, the scenarios share each stratum's panel."""
 
 
 def fan_charts(results: Results) -> Iterator[Picture]:
@@ -39,22 +43,25 @@ def fan_charts(results: Results) -> Iterator[Picture]:
         draw = _side_by_side if is_apart else _overlaid
         figure = draw(results, series, dict(zip(groups, values, strict=True)), strata)
         levels = study.quantiles if is_apart else _outer(study.quantiles)
-        caption = f"{_meaning(study, series)} {_bands(pooled_over(study, method, series), levels)}"
+        bands = _band_caption(study.interval_meaning(method, series), levels)
+        caption = f"{_meaning(study, series)} {bands}"
         if any(results.spans(group) for group in groups):
             caption += f" Grey marks interventions{'' if is_apart else ' of any scenario'}"
             caption += ", while they are in force in most runs."
         if len(groups) < math.prod(study.shape[1:-1]) or len(strata) > _MOST_STRATA:
             caption += " This is a selection; series.csv has them all."
-        backend = f", on {study.methods[method].name}" * (len(study.methods) > 1)
-        yield Picture(series.name.replace("_", " ") + backend, caption, figure)
+        title = series.name.replace("_", " ")
+        if len(study.methods) > 1:
+            title += f", on {study.methods[method].name}"
+        yield Picture(title, caption, figure)
 
 
 def _some_groups(values: Array, method: int) -> list[Group]:
     """The first scenarios that have values, at a few positions spread over the sweep."""
     known = np.isfinite(values[method]).reshape(*values.shape[1:3], -1).sum(axis=-1) > 0
-    scenarios = np.flatnonzero(known.any(axis=1))[:_MOST_GROUPS]
+    scenarios = np.flatnonzero(known.any(axis=1))[:MOST_COLOURS]
     positions = np.flatnonzero(known[scenarios].any(axis=0))
-    count = min(len(positions), _MOST_GROUPS // len(scenarios))
+    count = min(len(positions), MOST_COLOURS // len(scenarios))
     chosen = positions[np.linspace(0, len(positions) - 1, count).round().astype(int)]
     return [(method, int(s), int(k)) for k in chosen for s in scenarios if known[s, k]]
 
@@ -65,12 +72,14 @@ def _side_by_side(
     """A panel for each scenario and stratum."""
     study, times = results.study, results.study.periods[series.name][0]
     scale: Literal["all", "row"] = "all" if len(strata) == 1 else "row"
-    figure, axes = _grid(len(values) * len(strata), min(len(values), 4), 3.5, scale)
+    figure, axes = panel_grid(
+        len(values) * len(strata), 3.5, columns=min(len(values), 4), share=scale
+    )
     cells = list(zip(axes, product(range(len(strata)), values), strict=True))
     spans = {group: results.spans(group) for group in values}
     filled = max(0.5, 0.97 - 0.06 * max(map(len, spans.values())))  # the rest is for their names
     for ax, (k, group) in cells:
-        fan(ax, times, values[group][:, k], COLOURS[group[1]])
+        draw_bands(ax, times, values[group][:, k].T, COLOURS[group[1]])
         ax.set_title(label(", ".join(filter(None, [_name(study, group), strata[k]]))), fontsize=11)
     for ax, (k, group) in cells:
         if (top := np.nanmax([np.nan_to_num(each[:, k]) for each in values.values()])) > 0:
@@ -85,12 +94,12 @@ def _overlaid(
 ) -> Figure:
     """A panel for each stratum, each on its own scale."""
     study, times = results.study, results.study.periods[series.name][0]
-    figure, axes = _grid(min(len(strata), _MOST_STRATA), min(len(strata), 4), 2.1, "none")
+    figure, axes = panel_grid(min(len(strata), _MOST_STRATA), 2.1, columns=min(len(strata), 4))
     kept = [study.quantiles.index(level) for level in _outer(study.quantiles)]
     spans = {span for group in values for own in results.spans(group).values() for span in own}
     for k, ax in enumerate(axes):
         for (group, own), colour in zip(values.items(), COLOURS, strict=False):
-            fan(ax, times, own[:, k, kept], colour, label(_name(study, group)))
+            draw_bands(ax, times, own[:, k, kept].T, colour, label(_name(study, group)))
         ax.set_title(label(strata[k]), fontsize=10)
         _finish(ax, study, series)
         for start, end in sorted(spans):
@@ -99,21 +108,9 @@ def _overlaid(
     return figure
 
 
-def _grid(
-    count: int, columns: int, height: float, scale: Literal["all", "row", "none"]
-) -> tuple[Figure, list[Axes]]:
-    """`scale` says which panels share one."""
-    rows = math.ceil(count / columns)
-    figure = Figure(figsize=(11, height * rows + 0.3), layout="constrained")
-    axes = list(figure.subplots(rows, columns, sharey=scale, squeeze=False).flat)
-    for spare in axes[count:]:
-        spare.remove()
-    return figure, axes[:count]
-
-
 def _finish(ax: Axes, study: Study, series: Series) -> None:
     place: Any = ax.get_subplotspec()
-    style_axes(ax, "", label(_unit(study, series)) * place.is_first_col())
+    style_axes(ax, "", label(_unit(study, series)) if place.is_first_col() else "")
     ax.set_xlim(0, study.periods[series.name][0][-1] or 1)
     if ax.dataLim.y0 >= -1e-6:
         ax.set_ylim(bottom=0, auto=None)
@@ -127,12 +124,13 @@ def _finish(ax: Axes, study: Study, series: Series) -> None:
 
 
 def _name(study: Study, group: Group) -> str:
-    values = (f"{key} = {value}" for key, value in swept(study, group[2]).items())
+    values = (f"{key} = {value}" for key, value in study.swept(group[2]).items())
     return ", ".join(filter(None, [study.scenarios[group[1]].name, *values]))
 
 
 def _outer(levels: tuple[float, ...]) -> tuple[float, ...]:
-    middle = [levels[len(levels) // 2]] * (len(levels) % 2)
+    """The levels of the widest band, and of the line if there is one."""
+    middle = [levels[len(levels) // 2]] if len(levels) % 2 else []
     return tuple(sorted({levels[0], *middle, levels[-1]}))
 
 
@@ -153,12 +151,15 @@ def _meaning(study: Study, series: Series) -> str:
     return "The number present at each time." if series.is_incidence else f"The {series.label}."
 
 
-def _bands(kind: str, levels: tuple[float, ...]) -> str:
+def _band_caption(kind: str, levels: tuple[float, ...]) -> str:
     if not kind:
         return "One path, with no uncertainty."
     middle = levels[len(levels) // 2]
-    line = f"The line is the {'median' if middle == 0.5 else f'{100 * middle:g}% quantile'}. "
-    widths = [f"{100 * (levels[-1 - k] - levels[k]):g}%" for k in range(len(levels) // 2)]
-    bands = f"The bands ({', '.join(reversed(widths))}) are {kind}."
-    bands += " Each is for one time, not for a whole curve."
-    return line * (len(levels) % 2) + bands * bool(widths)
+    sentences = []
+    if len(levels) % 2:
+        line = "median" if middle == 0.5 else f"{100 * middle:g}% quantile"
+        sentences.append(f"The line is the {line}.")
+    if widths := [f"{100 * (levels[-1 - k] - levels[k]):g}%" for k in range(len(levels) // 2)]:
+        sentences.append(f"The bands ({', '.join(reversed(widths))}) are {kind}.")
+        sentences.append("Each is for one time, not for a whole curve.")
+    return " ".join(sentences)

@@ -47,7 +47,7 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class Request:
+class CurveRequest:
     """`I`, `I[child]` or `cumulative(onset)`."""
 
     name: str
@@ -55,7 +55,7 @@ class Request:
     is_cumulative: bool
 
     @staticmethod
-    def read(text: Any, known: list[str]) -> Request:
+    def read(text: Any, known: list[str]) -> CurveRequest:
         parts = _REQUEST.fullmatch(text) if isinstance(text, str) else None
         if not parts or parts[2] not in known:
             name = parts[2] if parts else str(text)
@@ -63,7 +63,7 @@ class Request:
                 f"there is no series '{name:.60}' to plot", suggest(name, known, "series")
             )
         labels = [quoted or bare for quoted, bare in _LABEL.findall(parts[3] or "")]
-        return Request(parts[2], labels, bool(parts[1]))
+        return CurveRequest(parts[2], labels, bool(parts[1]))
 
 
 def names_in(model: Model) -> list[str]:
@@ -106,7 +106,7 @@ class Curves:
         return list(dict.fromkeys([*listed, *self.own]))
 
     def get(self, text: Any, known: list[str]) -> Curve:
-        request = Request.read(text, known)
+        request = CurveRequest.read(text, known)
         name, model = request.name, self.model
         if self.has(name):
             curve = self.named(name)
@@ -176,7 +176,7 @@ def _added(label: str, unit: Unit, curves: list[Curve]) -> Curve:
     return Curve(label, unit, sum(rest, first), None if rest else curves[0].sd)
 
 
-def _stratum(curve: Curve, request: Request) -> dict[str, str]:
+def _stratum(curve: Curve, request: CurveRequest) -> dict[str, str]:
     """Each label picks from the first remaining dimension that has it."""
     where: dict[str, str] = {}
     for label in request.labels:

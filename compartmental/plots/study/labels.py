@@ -1,11 +1,18 @@
 """The names of outcomes, scenarios and backends in figures."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from matplotlib.axes import Axes
 
-from compartmental.results.plots import date_axis
-from compartmental.studies.definition import Study
-from compartmental.workflow.report.pictures import label
+from compartmental.plots.axes import COLOURS, date_axis, label
 
+if TYPE_CHECKING:
+    from compartmental.studies.definition import Study
+
+MOST_COLOURS = len(COLOURS)
+TAILS = (0.025, 0.975)
 _TITLES = {"peak_time": "time of the peak"}
 
 
@@ -14,7 +21,7 @@ def outcome_label(name: str) -> str:
 
 
 def time_axis(ax: Axes, study: Study) -> None:
-    """Name the axis across as time, or give it dates."""
+    """Label the horizontal axis as time, with dates if the model has a calendar."""
     ax.set_xlabel("time")
     if study.model.start:
         date_axis(ax, study.model.start)

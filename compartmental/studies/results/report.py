@@ -5,13 +5,12 @@ from __future__ import annotations
 import json
 import re
 
-from matplotlib import style
-
 from compartmental.files.documents import to_yaml
+from compartmental.plots.figures import report_style
+from compartmental.plots.study import points, runs
+from compartmental.plots.study.fan_charts import fan_charts
 from compartmental.results.summary import Section
 from compartmental.studies.definition import Study
-from compartmental.studies.report import path_figures, point_figures
-from compartmental.studies.report.fan_charts import fan_charts
 from compartmental.studies.results.arrays import Results
 from compartmental.studies.results.dataset import all_versions
 from compartmental.studies.results.failures import failures
@@ -25,15 +24,15 @@ _MEANINGS = {
     "duration": "duration is the time until nobody is infected.",
 }
 _FIGURES = (
-    path_figures.paths,
-    path_figures.laws,
-    point_figures.sweeps,
-    point_figures.differences,
-    point_figures.sensitivities,
+    runs.paths,
+    runs.distributions,
+    points.sweeps,
+    points.differences,
+    points.sensitivities,
 )
 
 
-@style.context("default")  # the user's own settings may ask for LaTeX, or a dark background
+@report_style()
 def report(results: Results) -> str:
     study = results.study
     model = study.scenarios[0].model
@@ -66,7 +65,9 @@ def _scenarios(study: Study) -> dict[str, str]:
 
 def _provenance(results: Results) -> Section:
     study = results.study
-    rows = [["seed", str(results.plan.seed)]] * study.is_random
+    rows = []
+    if study.is_random:
+        rows.append(["seed", str(results.plan.seed)])
     if study.sample:
         rows.append(["sample", f"{study.draws:,} draws, {study.sample.method}"])
     for method in study.methods:

@@ -9,8 +9,8 @@ import numpy as np
 
 from compartmental.errors import CompartmentalError, suggest
 from compartmental.expressions.evaluation import Array
+from compartmental.plots.result.curves import INFECTED, Curve, Curves, per_unit_time
 from compartmental.results.summary import figure
-from compartmental.views.plot.curves import INFECTED, Curve, Curves, per_unit_time
 
 MOST_LINES, _MOST_PANELS, _MOST_STRATA = 20, 6, 48
 _SMALLEST_SEEN = 0.02
@@ -25,16 +25,16 @@ class Line:
 
     @cached_property
     def bands(self) -> Array:
-        """Rows over time: the middle, then the edges of each band."""
+        """Rows over time for `draw_bands`: the line between the edges of any bands."""
         total = self.curve.total()
         values = total.values.transpose(..., "time").values
         if total.values.sizes.get("run", 1) > 1:
-            return np.quantile(values, [0.5, 0.25, 0.75, 0.025, 0.975], axis=0)
+            return np.quantile(values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
         middle = values.ravel()
         if total.sd is None:
             return middle[None]
         floor = 0 if self.curve.unit == "count" else -np.inf
-        return np.array([middle, np.maximum(middle - total.sd.values, floor), middle + total.sd])
+        return np.array([np.maximum(middle - total.sd.values, floor), middle, middle + total.sd])
 
     @property
     def height(self) -> float:
@@ -42,53 +42,55 @@ class Line:
 
 
 @dataclass
-class Panel:
+class LinePanel:
     lines: list[Line]
     title: str = ""
     notes: list[str] = field(default_factory=list)
 
 
-class Layout:
+class PanelLayout:
     """Makes panels for the times from `span[0]` to `span[1]`."""
 
     def __init__(self, curves: Curves, span: tuple[float, float], log: bool) -> None:
         self.curves, self.span, self.log = curves, span, log
 
-    def default(self) -> list[Panel]:
-        """The infected and new infections, then all else on axes of its own."""
+    def default(self) -> list[LinePanel]:
+        """Panels for the infected and for new infections, and then for the other compartments."""
         curves, model = self.curves, self.curves.model
         known = curves.known()
         if model is None or not curves.has_compartments:
-            return [Panel([self.line(curves.named(name))]) for name in curves.own[:_MOST_PANELS]]
+            return [
+                LinePanel([self.line(curves.named(name))]) for name in curves.own[:_MOST_PANELS]
+            ]
         names = [name for name in model.compartments if curves.has(name)]
         if INFECTED not in known or not all(map(curves.has, model.infected)):
             panels = self.chosen([curves.named(name) for name in names])
             panels += self.by_label(curves.named(names[0]))
             panels += self.chosen([curves.named(n) for n in model.variables if curves.has(n)])
             return panels[:_MOST_PANELS]
-        infected = Panel([self.line(curves.named(name)) for name in model.infected], "infected")
-        new = Panel([self.line(per_unit_time(curves.infections()))], "new infections")
+        infected = LinePanel([self.line(curves.named(name)) for name in model.infected], "infected")
+        new = LinePanel([self.line(per_unit_time(curves.infections()))], "new infections")
         others = [self.line(curves.named(name)) for name in names if name not in model.infected]
         steady = [line for line in others if np.ptp(line.bands) <= _SMALLEST_SEEN * line.height]
         rest = self.by_height([line for line in others if all(line is not s for s in steady)])
         panels = [infected, new, *self.by_label(curves.infected()), *rest][:_MOST_PANELS]
         panels[-1].notes += [
-            f"{line.curve.label} stays at about {figure(line.bands[0].mean(), 3)}"
+            f"{line.curve.label} stays at about {figure(np.median(line.bands, axis=0).mean(), 3)}"
             for line in steady[:3]
         ]
         return panels
 
-    def chosen(self, curves: list[Curve]) -> list[Panel]:
-        """A panel for each unit, and on a linear scale for each order of size."""
+    def chosen(self, curves: list[Curve]) -> list[LinePanel]:
+        """A panel for each unit. On a linear scale, much smaller curves get their own panel."""
         units = dict.fromkeys(curve.unit for curve in curves)
         groups = ([self.line(curve) for curve in curves if curve.unit == unit] for unit in units)
         return [panel for lines in groups for panel in self.by_height(lines)]
 
-    def by_stratum(self, curves: list[Curve], dim: str) -> list[Panel]:
+    def by_stratum(self, curves: list[Curve], dim: str) -> list[LinePanel]:
         dims = dict.fromkeys(each for curve in curves for each in curve.strata)
-        for curve in (curve for curve in curves if dim not in curve.strata):
+        if lacking := [curve for curve in curves if dim not in curve.strata]:
             raise CompartmentalError(
-                f"'{curve.label}' has no dimension '{dim}' to make panels by",
+                f"'{lacking[0].label}' has no dimension '{dim}' to make panels by",
                 "Leave it out of the series." if dim in dims else suggest(dim, dims, "dimensions"),
             )
         labels = curves[0].values[dim].values.tolist()
@@ -98,25 +100,25 @@ class Layout:
                 f"Name some as series, as in `{curves[0].label}[{labels[0]}]`.",
             )
         return [
-            Panel(
+            LinePanel(
                 [self.line(curve.in_stratum({dim: label})) for curve in curves], f"{dim}: {label}"
             )
             for label in labels
         ]
 
-    def by_label(self, curve: Curve) -> list[Panel]:
+    def by_label(self, curve: Curve) -> list[LinePanel]:
         """One panel with a line for each stratum of the first dimension that has few enough."""
         for dim in (dim for dim in curve.strata if 1 < curve.values.sizes[dim] <= MOST_LINES):
             labels = curve.values[dim].values.tolist()
             strata = [replace(curve.in_stratum({dim: x}), label=str(x)) for x in labels]
-            return [Panel([self.line(each) for each in strata], f"{curve.label} by {dim}")]
+            return [LinePanel([self.line(each) for each in strata], f"{curve.label} by {dim}")]
         return []
 
-    def by_height(self, lines: list[Line]) -> list[Panel]:
+    def by_height(self, lines: list[Line]) -> list[LinePanel]:
         panels = []
         while lines:
             least = 0 if self.log else _SMALLEST_SEEN * max(line.height for line in lines)
-            panels.append(Panel([line for line in lines if not 0 < line.height < least]))
+            panels.append(LinePanel([line for line in lines if not 0 < line.height < least]))
             lines = [line for line in lines if 0 < line.height < least]
         return panels
 

@@ -1,0 +1,1 @@
+"""The figures of a fit: the data against the model, and the uncertainty of the unknowns."""
