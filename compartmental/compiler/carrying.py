@@ -9,12 +9,16 @@ import numpy as np
 
 from compartmental.compiler.interpreter import with_followers
 from compartmental.compiler.network import Network, structure_of
-from compartmental.compiler.passes.interventions import in_force
+from compartmental.compiler.passes.interventions import in_force, within_periods
 from compartmental.compiler.passes.lowering import LAST_SCHEDULED, PENDING, PER_EVENT
 from compartmental.compiler.program import Kind
 from compartmental.compiler.timetable import DUE_AT, DUE_EVENT, DUE_EVERY, SNAPSHOT, next_due
 from compartmental.errors import CompartmentalError, warn
 from compartmental.expressions.evaluation import Array
+from compartmental.expressions.tree import Number
+from compartmental.spec.expansion import expanded
+from compartmental.spec.model import definition_of
+from compartmental.spec.values import Values
 
 Key = tuple[str, int]
 """An event of the file, and the number of one of its strata."""
@@ -120,11 +124,12 @@ def _carry_memory(old: Network, frames: Array, new: Network, carried: Array) -> 
             )
         after[:, PER_EVENT + 3 * numbers[key] + PENDING] += 1
     # Whether a dated intervention is in force follows from the time alone.
-    passed = is_due | {key for key, _ in past}
-    for name, each in structure_of(new).written.interventions.items():
-        slots = structure_of(new).program.slots_of([in_force(name)])
-        for k, slot in enumerate(slots if each.when is None else ()):
-            carried[:, slot] = (f"#start {name}", k) in passed and (f"#end {name}", k) not in passed
+    definition = expanded(definition_of(new.model))
+    dated = {name: each for name, each in definition.interventions.items() if each.when is None}
+    values = Values.constants(definition) if dated else Values(definition)
+    for name, each in dated.items():
+        is_on = values.of(within_periods(each, Number(now)), each.loops)
+        carried[:, structure_of(new).program.slots_of([in_force(name)])] = is_on.ravel()
 
 
 def _update_followers(old: Network, frames: Array, new: Network, carried: Array) -> None:

@@ -270,6 +270,12 @@ class _Flattener:
     def repeat(self, name: str, event: Event, first: Expr, where: Where) -> None:
         """The event counts its firings, and is next due that many periods after the first."""
         assert event.every is not None
+        if event.months:
+            raise CompartmentalError(
+                f"event '{name}' repeats by calendar months, which a flat model cannot hold",
+                "List its dates under `at`, or give `every` in days.",
+                event.place,
+            )
         flat, done = self.flat, Ref(self.flat.claim(f"{name}_done"))
         wait = call("if", done, multiply(done, self.formula(event.every, where)), ZERO)
         test = call(">=", Ref(TIME), due := add(first, wait))

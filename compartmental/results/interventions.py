@@ -24,9 +24,8 @@ def intervention_spans(model: Model, result: Dataset) -> dict[str, list[tuple[fl
     values = Values.constants(definition)
     for name, each in definition.interventions.items():
         if each.when is None:
-            start = 0 if each.start is None else values.of(each.start, each.loops)
-            end = np.inf if each.end is None else values.of(each.end, each.loops)
-            pairs = np.unique(np.stack(np.broadcast_arrays(start, end), -1).reshape(-1, 2), axis=0)
+            times = [[values.of(time, each.loops) for time in period] for period in each.periods]
+            pairs = np.unique(np.moveaxis(np.array(times), 1, -1).reshape(-1, 2), axis=0)
             spans[name] = [(float(a), float(b)) for a, b in pairs if a < b]
             continue
         record = result.get(name, result.get(f"{name}_mean"))

@@ -23,7 +23,11 @@ EVENT_KEYS = FieldTable(
         "The event fires each time this condition becomes true.",
         excludes=("at", "every"),
     ),
-    Field("every", FORMULA, "Repeat at this interval, from `at` or else after the first interval."),
+    Field(
+        "every",
+        FORMULA,
+        "Repeat at this interval, such as `7` or `1 year`, from `at` or else after one interval.",
+    ),
     Field("until", FORMULA, "The last time at which the event may repeat.", needs="every"),
     Field("set", MappingOf(FORMULA), "New values, computed from the state before the event."),
     Field(
@@ -51,8 +55,8 @@ EVENT_KEYS = FieldTable(
 )
 
 INTERVENTION_KEYS = FieldTable(
-    Field("from", FORMULA, "The first time at which the intervention is in force."),
-    Field("to", FORMULA, "The first time at which it is no longer in force."),
+    Field("from", one_or_list(FORMULA), "The first time at which it is in force, in each period."),
+    Field("to", one_or_list(FORMULA), "The first time at which it is no longer in force."),
     Field("when", FORMULA, "It begins when this condition is true."),
     Field("stop", FORMULA, "It ends when this condition is true.", needs="when"),
     Field("lasts", FORMULA, "It ends this long after it began.", needs="when"),

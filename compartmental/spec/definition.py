@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Literal
@@ -10,7 +11,7 @@ from unicodedata import normalize
 from compartmental.errors import Place
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.parser import Term
-from compartmental.expressions.tree import Expr, Loop, Ref
+from compartmental.expressions.tree import ZERO, Expr, Loop, Number, Ref
 
 FORMAT = 1
 TIME, TOTAL = "t", "N"
@@ -158,6 +159,9 @@ class Event:
     moves: tuple[Move, ...] = ()
     filter: Expr | None = None
     """A test of indices and constants. The event exists only in the strata that pass it."""
+    months: int = 0
+    """If not 0, the event repeats after this many calendar months, and `every` is their mean
+    length. It keeps its day of the month, or takes the last day of a shorter month."""
 
 
 @dataclass(frozen=True)
@@ -167,14 +171,21 @@ class Intervention:
     loops: tuple[Loop, ...]
     scales: tuple[Assignment, ...]
     """Each parameter that is scaled, with its factor as the value."""
-    start: Expr | None = None
-    end: Expr | None = None
+    starts: tuple[Expr, ...] = ()
+    """The start of each period. It is empty if `from` is left out."""
+    ends: tuple[Expr, ...] = ()
+    """The end of each period. It is empty if `to` is left out."""
     when: Expr | None = None
     stop: Expr | None = None
     lasts: Expr | None = None
     place: Place | None = None
     filter: Expr | None = None
     """A test of indices and constants. It is never in force in the strata that fail it."""
+
+    @property
+    def periods(self) -> list[tuple[Expr, Expr]]:
+        """The start and the end of each period. By default they are 0 and infinity."""
+        return list(zip(self.starts or [ZERO], self.ends or [Number(math.inf)], strict=True))
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,8 @@ Axes = list[tuple[str, tuple[str, ...]]]
 
 def read_dimension(name: str, node: Node) -> Dimension:
     """A list of labels, `{size: n}` or `{file: ...}`; a mapping may add `ring: true`."""
-    what, ring = f"dimension '{name}'", False
+    what = f"dimension '{name}'"
+    ring = False
     if isinstance(node, Mapping):
         if "ring" in node.entries:
             ring = node.entries["ring"].as_flag("`ring`")
@@ -108,7 +109,8 @@ def by_label(
                 "Give one value for each label, in order, with a point for decimals.",
             )
         return list(node.items)
-    mapping, known = node.as_mapping(f"'{name}'"), set(labels)
+    mapping = node.as_mapping(f"'{name}'")
+    known = set(labels)
     for key, written in mapping.keys.items():
         if key not in known:
             written.fail(f"'{key}' is not a label of '{dimension}'", suggest(key, labels, "labels"))

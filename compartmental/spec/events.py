@@ -17,23 +17,30 @@ from compartmental.spec.dimensions import sized
 from compartmental.spec.expansion import group_index, stands_for_compartment
 from compartmental.spec.formulas import formulas_in
 from compartmental.spec.names import Names
+from compartmental.spec.repeats import months_after_start, read_calendar_step
 from compartmental.spec.subscripts import Loops
 
 FLAGS = tuple(name for name, field in EVENT_KEYS.items() if field.type is FLAG)
 _CLASHES = {
-    ("at", "when"): "For a test from some time on, write `when: t >= 30 and I > 20`.",
-    ("every", "when"): "To act only while a test holds, write `if(test, ..., ...)` in the change.",
+    ("at", "when"): "For a condition from some time on, write `when: t >= 30 and I > 20`.",
+    (
+        "every",
+        "when",
+    ): "To act only while a condition holds, write `if(condition, ..., ...)` in the change.",
     ("every", "once"): "Remove one of them.",
     ("share", "count"): "For a share with a limit, write `count: min(0.1 * S, 500)`.",
 }
 _PERIODS = "For a measure that holds over a period, use `interventions`, with `from` and `to`."
 
 
-def read_event(name: str, loops: Loops, test: Expr | None, node: Node, names: Names) -> Event:
-    """One event. `loops` and `test` are the indices and the filter of its key."""
-    what, problems = f"event '{name}'", names.problems
+def read_event(name: str, loops: Loops, condition: Expr | None, node: Node, names: Names) -> Event:
+    """One event. `loops` and `condition` are the indices and the filter of its key."""
+    what = f"event '{name}'"
+    problems = names.problems
     fields = _fields(what, node, names)
-    at, moves, settings = [], [], dict[str, Any]()
+    at: list[Expr] = []
+    moves: list[Move] = []
+    settings: dict[str, Any] = {}
     for item in fields["at"].as_list() if "at" in fields else ():
         with problems.gather():
             if isinstance(item, Mapping):
@@ -42,11 +49,17 @@ def read_event(name: str, loops: Loops, test: Expr | None, node: Node, names: Na
                     f"To repeat, write `at: 0, every: 7, until: 70`. {_PERIODS}",
                 )
             at.append(names.formula(item, "`at`", loops))
-    for key in (key for key in ("when", "every", "until") if key in fields):
+    for key in (key for key in ("when", "until") if key in fields):
         with problems.gather():
             settings[key] = names.formula(fields[key], f"`{key}`", loops)
-    if "every" in settings and "at" not in fields:
-        at.append(settings["every"])
+    with problems.gather():
+        if "every" in fields:
+            settings["every"], settings["months"] = _interval(fields["every"], loops, names)
+            start = names.definition.start
+            if "at" not in fields and settings["months"] and start:
+                at.append(months_after_start(settings["months"], start, fields["every"]))
+            elif "at" not in fields:
+                at.append(settings["every"])
     for flag in set(FLAGS) & set(fields):
         with problems.gather():
             settings[flag] = fields[flag].as_flag(f"`{flag}`")
@@ -62,10 +75,15 @@ def read_event(name: str, loops: Loops, test: Expr | None, node: Node, names: Na
         moves = [_move(fields, loops, names)] if "move" in fields else []
     when = settings.pop("when", None)
     event = Event(loops, tuple(at), when, assignments, place=node.place, **settings)
-    event = replace(event, moves=tuple(moves), filter=test)
+    event = replace(event, moves=tuple(moves), filter=condition)
     _check_group(what, event, node, names)
     _check_one_value_each(what, event, names)
     return event
+
+
+def _interval(node: Node, loops: Loops, names: Names) -> tuple[Expr, int]:
+    """The `every` of an event, and the number of calendar months that it stands for, or 0."""
+    return read_calendar_step(node, names.definition) or (names.formula(node, "`every`", loops), 0)
 
 
 def read_assignments(
@@ -78,18 +96,19 @@ def read_assignments(
     values: dict[tuple[Ref, Loops], Expr] = {}
     for key, node in entries:
         with names.problems.gather():
-            each, test = _assignment(key, node, outer, names, scales)
-            value, earlier = each.value, values.pop((each.target, each.loops), None)
+            each, condition = _assignment(key, node, outer, names, scales)
+            value = each.value
+            earlier = values.pop((each.target, each.loops), None)
             if scales:
-                value = value if test is None else call("if", test, value, ONE)
+                value = value if condition is None else call("if", condition, value, ONE)
                 value = value if earlier is None else call("*", earlier, value)
-            elif test is not None:
+            elif condition is not None:
                 if any(target.name == each.target.name for target, _ in values):
                     key.fail(
                         f"where its filter fails, this would undo the '{each.target.name}' above",
                         "Put this entry first, or give both the same indices.",
                     )
-                value = call("if", test, value, earlier or each.target)
+                value = call("if", condition, value, earlier or each.target)
             values[each.target, each.loops] = value
     return tuple(Assignment(target, loops, value) for (target, loops), value in values.items())
 
@@ -99,7 +118,7 @@ def _assignment(
 ) -> tuple[Assignment, Expr | None]:
     """One entry, and the filter of its key."""
     definition = names.definition
-    target, test = parse_filtered_key(key.text, key.place_at, definition.start)
+    target, condition = parse_filtered_key(key.text, key.place_at, definition.start)
     target = replace(target, name=definition.spelling(target.name))
     known = definition.parameters | ({} if scales else definition.compartments)
     is_member = target.name in names.members and not scales
@@ -135,13 +154,14 @@ def _assignment(
             "a shifted index cannot be set or scaled",
             "Shift the index on the right instead. To move people, use `move`.",
         )
-    test = test and names.expression(test, tuple(loops))
-    return Assignment(target, tuple(loops[len(outer) :]), value), test
+    condition = condition and names.expression(condition, tuple(loops))
+    return Assignment(target, tuple(loops[len(outer) :]), value), condition
 
 
 def _fields(what: str, node: Node, names: Names) -> dict[str, Node]:
     """The event's keys. Those that do not go together are noted."""
-    mapping, problems = node.as_mapping(what), names.problems
+    mapping = node.as_mapping(what)
+    problems = names.problems
     for key in sorted({"from", "to", "lasts", "scale"} & set(mapping.keys)):
         problems.add(f"unknown key '{key}' in {what}", _PERIODS, mapping.keys[key].place)
         mapping = mapping.without(key)
@@ -149,7 +169,7 @@ def _fields(what: str, node: Node, names: Names) -> dict[str, Node]:
     if not {"at", "when", "every"} & set(fields):
         problems.add(
             f"{what} needs either `at` or `when`, or else `every`",
-            "Write `at: 30` for a time, `when: I > 20` for a test, or `every: 7` to repeat.",
+            "Write `at: 30` for a time, `when: I > 20` for a condition, or `every: 7` to repeat.",
             node.place,
         )
     for key, other in EVENT_KEYS.needs.items():
@@ -209,7 +229,7 @@ def _check_one_value_each(what: str, event: Event, names: Names) -> None:
 
 
 def _uses(formula: Expr, index: Loop, names: Names) -> bool:
-    """Whether an index is in a formula's subscripts or tests, or stands there for a compartment."""
+    """Whether an index is in a formula's subscripts or conditions, or stands for a compartment."""
     is_named = any(ref.name == index.variable for ref in refs(formula))
     in_subscripts = any(loop.variable == index.variable for loop in free_loops(formula))
     return in_subscripts or (is_named and index.variable in names.members)

@@ -8,7 +8,6 @@ from math import inf
 
 from compartmental.expressions.functions import SPECTRAL_RADIUS
 from compartmental.expressions.tree import (
-    ZERO,
     Call,
     Expr,
     Loop,
@@ -96,9 +95,8 @@ def _plain_event(event: Event, definition: Definition) -> Event:
 def _plain_intervention(each: Intervention) -> Intervention:
     if each.filter is None:
         return each
-    return replace(
-        each, start=call("if", each.filter, each.start or ZERO, Number(inf)), filter=None
-    )
+    starts = tuple(call("if", each.filter, start, Number(inf)) for start, _ in each.periods)
+    return replace(each, starts=starts, filter=None)
 
 
 def _with_plain_reactions(definition: Definition) -> Definition:

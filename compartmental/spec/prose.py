@@ -6,6 +6,7 @@ from compartmental.expressions.printer import text
 from compartmental.expressions.tree import ONE, Expr, Number, free_loops, refs
 from compartmental.spec.definition import TOTAL, Assignment, Definition, Event, Intervention
 from compartmental.spec.formulas import formulas_in
+from compartmental.spec.repeats import months_text
 from compartmental.spec.writing import key, move_text
 
 MOST_LISTED = 8
@@ -77,7 +78,8 @@ def _event(event: Event) -> str:
     elif event.every is None:
         timing = f"at {_times(*event.at)}"
     else:
-        timing = f"every {text(event.every)} from {_times(*event.at)}"
+        interval = months_text(event.months) if event.months else text(event.every)
+        timing = f"every {interval} from {_times(*event.at)}"
         timing += "" if event.until is None else f" until {_times(event.until)}"
     changes = [f"{_target(each)} = {text(each.value)}" for each in event.assignments]
     for move in event.moves:
@@ -87,7 +89,10 @@ def _event(event: Event) -> str:
 
 
 def _intervention(each: Intervention) -> str:
-    timing = [f"{word} {_times(t)}" for word, t in (("from", each.start), ("to", each.end)) if t]
+    ends = (("from", each.starts), ("to", each.ends))
+    timing = [f"{word} {_times(*times)}" for word, times in ends if times]
+    if len(each.periods) > 1:
+        timing = [listed([f"from {_times(start)} to {_times(end)}" for start, end in each.periods])]
     tests = (("when", each.when), ("for", each.lasts), ("until", each.stop))
     timing += [f"{word} {text(formula)}" for word, formula in tests if formula]
     factors = (f"{_target(scale)} times {text(scale.value)}" for scale in each.scales)

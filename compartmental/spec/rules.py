@@ -149,7 +149,7 @@ def _check_work(definition: Definition, problems: Problems) -> None:
         formulas += [(event.loops, test, event.place) for test in tests]
         formulas += [(event.loops + a.loops, a.value, event.place) for a in event.assignments]
     for each in definition.interventions.values():
-        tests = formulas_in((each.start, each.end, each.when, each.stop, each.lasts))
+        tests = formulas_in((each.starts, each.ends, each.when, each.stop, each.lasts))
         formulas += [(each.loops, test, each.place) for test in tests]
         formulas += [(each.loops + scale.loops, scale.value, each.place) for scale in each.scales]
     total = 0

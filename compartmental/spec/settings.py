@@ -57,9 +57,10 @@ def settings(definition: Definition) -> Iterator[Setting]:
         yield from (Setting(f"event '{name}'", k, f, event.loops, event.place) for k, f in given)
     for name, each in definition.interventions.items():
         owner = f"intervention '{name}'"
-        for key, formula in (("from", each.start), ("to", each.end), ("lasts", each.lasts)):
-            if formula is not None:
-                yield Setting(owner, key, formula, each.loops, each.place)
+        given = [("from", time) for time in each.starts] + [("to", time) for time in each.ends]
+        if each.lasts is not None:
+            given.append(("lasts", each.lasts))
+        yield from (Setting(owner, key, formula, each.loops, each.place) for key, formula in given)
         for scale in each.scales:
             yield Setting(owner, "scale", scale.value, each.loops + scale.loops, each.place)
     for name, formula in definition.noise.items():

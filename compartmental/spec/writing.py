@@ -23,7 +23,7 @@ from compartmental.spec.definition import (
     Series,
 )
 from compartmental.spec.events import FLAGS
-from compartmental.spec.interventions import TIMING
+from compartmental.spec.repeats import months_text
 from compartmental.times import Calendar
 
 
@@ -164,14 +164,20 @@ def _given(**formulas: Expr | None) -> dict[str, Any]:
     return {key: _formula(formula) for key, formula in formulas.items() if formula is not None}
 
 
+def _times(times: tuple[Expr, ...]) -> Any:
+    written = [_formula(time) for time in times]
+    return written[0] if len(written) == 1 else written
+
+
 def _event(event: Event) -> dict[str, Any]:
     written: dict[str, Any] = {}
     if event.when is not None:
         written["when"] = text(event.when)
     elif event.at != (event.every,):
-        times = [_formula(time) for time in event.at]
-        written["at"] = times[0] if len(times) == 1 else times
+        written["at"] = _times(event.at)
     written |= _given(every=event.every, until=event.until)
+    if event.months:
+        written["every"] = months_text(event.months)
     for move in event.moves:
         written["move"] = move_text(move)
         written |= _given(share=None if move.share == ONE else move.share, count=move.count)
@@ -181,6 +187,8 @@ def _event(event: Event) -> dict[str, Any]:
     return written | {flag: on for flag, on in flags.items() if on != getattr(Event, flag)}
 
 
-def _intervention(intervention: Intervention) -> dict[str, Any]:
-    timing = _given(**{key: getattr(intervention, field) for key, field in TIMING.items()})
-    return timing | {"scale": _changes(intervention.scales)}
+def _intervention(each: Intervention) -> dict[str, Any]:
+    periods = {"from": each.starts, "to": each.ends}
+    written = {key: _times(times) for key, times in periods.items() if times}
+    written |= _given(when=each.when, stop=each.stop, lasts=each.lasts)
+    return written | {"scale": _changes(each.scales)}

@@ -38,7 +38,8 @@ from compartmental.spec.definition import (
 )
 from compartmental.spec.formulas import Part, map_formulas
 
-_NOW, _NEVER = Ref(TIME), Number(math.inf)
+_NOW = Ref(TIME)
+_NEVER = Number(math.inf)
 
 
 def in_force(name: str) -> str:
@@ -64,7 +65,9 @@ def without_interventions(definition: Definition) -> Definition:
             value = call("if", on, scale.value, ONE)
             factor = _declare(added, f"#factor {name} {k + 1}", free_loops(value), value)
             loops = _own_loops(definition.parameters[scale.target.name])
-            factors.setdefault(scale.target.name, []).extend(_on(scale.target, loops, factor))
+            factors.setdefault(scale.target.name, []).extend(
+                _factors_on(scale.target, loops, factor)
+            )
     for name, own in factors.items():
         loops = _own_loops(definition.parameters[name])
         _declare(added, _scaled(name), loops, multiply(Ref(name, tuple(map(over, loops))), *own))
@@ -89,32 +92,49 @@ def _declare(added: dict[str, Quantity], name: str, loops: tuple[Loop, ...], val
 
 
 def _dated(name: str, each: Intervention, on: Ref) -> dict[str, Event]:
-    def event(time: Expr, value: Expr) -> Event:
-        return Event(each.loops, (time,), None, (Assignment(on, (), value),), place=each.place)
+    """The events that switch an intervention with fixed times on and off."""
 
-    start = call("max", each.start, ZERO) if each.start else ZERO
-    if each.end is None:
-        return {f"#start {name}": event(start, ONE)}
-    return {
-        f"#end {name}": event(call("max", each.end, ZERO), ZERO),
-        f"#start {name}": event(start, call("<", start, each.end)),
-    }
+    def event(times: tuple[Expr, ...], value: Expr) -> Event:
+        return Event(each.loops, times, None, (Assignment(on, (), value),), place=each.place)
+
+    starts = tuple(call("max", time, ZERO) for time in each.starts) or (ZERO,)
+    ends = tuple(call("max", time, ZERO) for time in each.ends)
+    if not ends:
+        return {f"#start {name}": event(starts, ONE)}
+    if len(ends) == 1:
+        after_start: Expr = call("<", starts[0], each.ends[0])
+        after_end: Expr = ZERO
+    else:
+        # Periods may overlap, so the end of one need not end the intervention.
+        after_start = after_end = within_periods(each, _NOW)
+    return {f"#end {name}": event(ends, after_end), f"#start {name}": event(starts, after_start)}
+
+
+def within_periods(each: Intervention, time: Expr) -> Expr:
+    """The condition that a time is in any of the periods of an intervention."""
+    inside = [call("and", call(">=", time, a), call("<", time, b)) for a, b in each.periods]
+    return joined("or", inside)
 
 
 def _triggered(
     name: str, each: Intervention, on: Ref, added: dict[str, Quantity]
 ) -> dict[str, Event]:
-    def event(test: Expr, *changes: tuple[Ref, Expr]) -> Event:
+    """The events that switch an intervention on and off by its conditions."""
+
+    def event(condition: Expr, *changes: tuple[Ref, Expr]) -> Event:
         assignments = tuple(Assignment(target, (), value) for target, value in changes)
-        return Event(each.loops, (), test, assignments, recheck=True, place=each.place)
+        return Event(each.loops, (), condition, assignments, recheck=True, place=each.place)
 
     assert each.when is not None
-    starts, stops = [each.when], [each.stop] if each.stop else []
-    if each.start is not None:
-        starts.append(call(">=", _NOW, each.start))
-    if each.end is not None:
-        starts.append(call("<", _NOW, each.end))
-        stops.append(call(">=", _NOW, each.end))
+    starts = [each.when]
+    stops = [each.stop] if each.stop else []
+    if len(each.periods) > 1:
+        starts.append(within_periods(each, _NOW))
+        stops.append(call("not", within_periods(each, _NOW)))
+    else:
+        starts += [call(">=", _NOW, time) for time in each.starts]
+        starts += [call("<", _NOW, time) for time in each.ends]
+        stops += [call(">=", _NOW, time) for time in each.ends]
     changes: list[tuple[Ref, Expr]] = [(on, ONE)]
     if each.lasts is not None:
         ends = _declare(added, f"#ends {name}", each.loops, _NEVER)
@@ -130,24 +150,25 @@ def _own_loops(quantity: Quantity) -> tuple[Loop, ...]:
     return tuple(replace(loop, variable=f"#{k}") for k, loop in enumerate(quantity.loops))
 
 
-def _on(target: Ref, loops: tuple[Loop, ...], factor: Ref) -> list[Expr]:
+def _factors_on(target: Ref, loops: tuple[Loop, ...], factor: Ref) -> list[Expr]:
     """The factors on a parameter's stratum `loops`: 1 where the target does not mean that stratum.
 
     There are several if the intervention has strata that the target does not have.
     """
     bound: dict[str, Subscript] = {}
-    tests: list[Expr] = []
+    conditions: list[Expr] = []
     for subscript, own in zip(target.subscripts, map(over, loops), strict=True):
         if subscript.variable and subscript.variable not in bound:
             bound[subscript.variable] = own
         else:
             meant = bound.get(subscript.variable, subscript)
-            tests.append(call("==", Position(own), Position(meant)))
-    free, found = [s for s in factor.subscripts if s.variable not in bound], list[Expr]()
+            conditions.append(call("==", Position(own), Position(meant)))
+    free = [s for s in factor.subscripts if s.variable not in bound]
+    found: list[Expr] = []
     for _, where in strata([Loop(s.variable, s.dimension, s.size) for s in free]):
         fixed = {s.variable: replace(s, variable="", offset=where[s.variable]) for s in free}
         value = Ref(factor.name, tuple((bound | fixed)[s.variable] for s in factor.subscripts))
-        found.append(call("if", joined("and", tests), value, ONE) if tests else value)
+        found.append(call("if", joined("and", conditions), value, ONE) if conditions else value)
     return found
 
 

@@ -130,7 +130,7 @@ def _redefinitions(values: Values) -> tuple[_Causes, _Causes]:
         for follower in followers(definition, definition.parameters_set_by(event)):
             by_events[follower].append((f"event '{name}'", _span(event, values)[1]))
     for name, each in definition.interventions.items():
-        ends = [time for time in (each.start, each.end) if time is not None]
+        ends = each.starts + each.ends
         last = math.inf if each.when else max(_finite(ends, each.loops, values), default=0.0)
         for follower in followers(definition, {scale.target.name for scale in each.scales}):
             by_interventions[follower].append((f"intervention '{name}'", last))
