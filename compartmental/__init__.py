@@ -65,7 +65,7 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("compartmental-models")
     if name not in _HOMES:
         raise AttributeError(f"module 'compartmental' has no attribute '{name}'")
-    with import_module("compartmental.interrupts").whole_imports():
+    with import_module("compartmental.interrupts").safe_interrupts():
         return getattr(import_module(f"compartmental.{_HOMES[name]}"), name)
 
 

@@ -56,7 +56,7 @@ class Problem:
 
 
 class CompartmentalError(Exception):
-    """Anything that a user can cause. `problems` lists each fault that was found.
+    """Any error that a user can cause. `problems` lists each problem that was found.
 
     Args:
         message: What is wrong.
@@ -88,20 +88,20 @@ def warn(message: str, remedy: str = "", place: Place | None = None) -> None:
 
 
 class Problems:
-    """Gathers the faults of a file so that they are reported together."""
+    """Collects the errors in a file so that they are reported together."""
 
     def __init__(self) -> None:
         self.found: list[Problem] = []
 
     def add(self, message: str, remedy: str = "", place: Place | None = None) -> None:
-        """Note what is wrong (`message`), what to do about it (`remedy`) and its `place`."""
+        """Record what is wrong (`message`), what to do about it (`remedy`) and its `place`."""
         self.found.append(Problem(message, remedy, place))
         if len(self.found) >= MOST_PROBLEMS:
             self.raise_any()
 
     @contextmanager
     def gather(self) -> Iterator[None]:
-        """Note an error raised in the block, and carry on after the block.
+        """Record an error raised in the block, and continue after the block.
 
         Returns:
             A context manager.
@@ -114,7 +114,7 @@ class Problems:
                 self.raise_any()
 
     def raise_any(self) -> None:
-        """Raise one `CompartmentalError` with every fault that was noted, if there is any."""
+        """Raise one `CompartmentalError` with every recorded problem, if there is any."""
         if self.found:
             problems = sorted(dict.fromkeys(self.found), key=_file_order)
             error = CompartmentalError(problems[0].message, problems[0].remedy, problems[0].place)
@@ -134,7 +134,7 @@ def suggest(word: str, known: Iterable[str], kind: str = "names") -> str:
     typed = word.casefold()[:100]
     nearest = difflib.get_close_matches(typed, folded, n=5, cutoff=0.6)
     if nearest:
-        # Swapped letters are the commonest slip, and difflib ranks them below a missing one.
+        # Swapped letters are the most common typo, and difflib ranks them below a missing one.
         best = max(nearest, key=lambda choice: sorted(choice) == sorted(typed))
         return f"Did you mean '{folded[best]}'?"
     if not choices:
@@ -144,7 +144,7 @@ def suggest(word: str, known: Iterable[str], kind: str = "names") -> str:
 
 
 def file_error(action: str, path: Path, error: OSError | ValueError) -> CompartmentalError:
-    """The user's view of a file that could not be read or written."""
+    """The error to show when a file could not be read or written."""
     reason = getattr(error, "strerror", None) or str(error)
     remedy = "Check the path, its permissions and the free space on the disk."
     if isinstance(error, FileNotFoundError) and path.parent.is_dir():

@@ -16,12 +16,12 @@ _RETRY_SECONDS = 0.05
 
 
 @contextmanager
-def whole_imports() -> Iterator[None]:
+def safe_interrupts() -> Iterator[None]:
     """Within this block or decorated function, Ctrl-C waits for an import that is under way.
 
-    We import libraries on first use. If that is cut short, pandas and NumPy cannot be imported
-    again by the same process, which in a notebook means restarting the kernel. Ctrl-C is
-    also sent again if it lands where Python drops exceptions, such as a callback from LLVM.
+    Libraries are imported on first use. If such an import is interrupted, the same process cannot
+    import pandas or NumPy again, which in a notebook means restarting the kernel. Ctrl-C is also
+    sent again if it arrives where Python discards exceptions, such as in a callback from LLVM.
     """
     previous = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(previous):
@@ -50,7 +50,8 @@ def whole_imports() -> Iterator[None]:
             previous(number, frame)
 
     signal.signal(signal.SIGINT, on_interrupt)
-    report_dropped, sys.unraisablehook = sys.unraisablehook, on_dropped
+    report_dropped = sys.unraisablehook
+    sys.unraisablehook = on_dropped
     try:
         yield
     finally:
@@ -62,6 +63,6 @@ def whole_imports() -> Iterator[None]:
 
 
 def _imports_under_way(frame: FrameType | None) -> int:
-    """How many of the calls that led to `frame`, or to here, belong to the import system."""
+    """Count the frames of the import system on the stack of `frame`, or on the current stack."""
     callers = traceback.walk_stack(frame)
     return sum(caller.f_code.co_filename.startswith("<frozen importlib") for caller, _ in callers)

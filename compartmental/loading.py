@@ -30,7 +30,7 @@ def load(source: str | os.PathLike[str]) -> Model:
         The checked model.
 
     Raises:
-        CompartmentalError: There is no such model, or it has faults. The error lists them all.
+        CompartmentalError: There is no such model, or it is invalid. The error lists each problem.
     """
     if not isinstance(source, str | os.PathLike):
         raise CompartmentalError(
@@ -50,8 +50,9 @@ def load_from(name: str, folder: Path, place: Place | None = None) -> Model:
         return read_model(path)
     if foreign.read is None:
         raise CompartmentalError(f"{foreign.name} files cannot be read", "Use the YAML original.")
-    # `advise` is skipped: it warns of slips in writing our YAML, and this file is not in YAML.
-    document, problems = from_python(foreign.read(path), str(path), path.parent), Problems()
+    # `advise` is skipped, because its warnings are about mistakes in writing YAML.
+    document = from_python(foreign.read(path), str(path), path.parent)
+    problems = Problems()
     return Model(read_definition(flatten(document, problems), path.stem, problems))
 
 

@@ -1,4 +1,4 @@
-"""The memory and cores that this process may use, and the refusal of work that cannot fit."""
+"""The memory and cores that this process may use, and a check that work fits in memory."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 @cache
 def machine_memory() -> float:
-    """Bytes: the least of the physical memory, the limits of its cgroups and the process's own."""
+    """The usable memory in bytes: the physical memory, or a lower cgroup or process limit."""
     limits = [_physical_memory()]
     for folder in _cgroup_folders("memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):
@@ -29,7 +29,7 @@ def machine_memory() -> float:
 
 
 def available_cores() -> int:
-    """The cores that this process may run on, or fewer if a cgroup rations its CPU time."""
+    """The cores that this process may run on, or fewer if a cgroup limits its CPU time."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min([cores or 1, *_cpu_quotas()])
 
@@ -55,7 +55,7 @@ def _physical_memory() -> int:
 
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:
-    """Linux's control groups of this process, in version 1 or 2, and every group above them."""
+    """The folders of this process's Linux control groups (version 1 or 2) and of their parents."""
     with suppress(OSError, ValueError):
         for line in _MEMBERSHIP.read_text(errors="surrogateescape").splitlines():
             _, controllers, path = line.split(":", 2)
@@ -76,9 +76,9 @@ def require_memory(needed: float, max_memory: float | None, what: str, remedy: s
     """Refuse work that would not fit in memory.
 
     Args:
-        needed: The bytes that it would take.
-        max_memory: The limit in GB; None for half of the machine's.
-        what: What would take them, for the message.
+        needed: The memory that the work needs, in bytes.
+        max_memory: The limit in GB, or None for half of the machine's memory.
+        what: A description of the work, for the message.
         remedy: How the user can make it smaller.
 
     Raises:

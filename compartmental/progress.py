@@ -1,4 +1,4 @@
-"""Progress on stderr: on a terminal only, for work that lasts, and one bar at a time."""
+"""Progress bars on stderr. A bar shows only on a terminal, after a delay, and one at a time."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def _watched() -> bool:
 
 
 def explain_wait(text: str) -> None:
-    """A line for work that has no measure, and so no bar."""
+    """Print a line for slow work whose progress cannot be measured."""
     if _watched():
         print(text, file=sys.stderr)
 
@@ -67,15 +67,17 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
 
 @contextmanager
 def steady_progress(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
-    """As `progress`, for work that reports seldom. A thread of its own keeps the bar up."""
-    latest, over = [0.0], threading.Event()
+    """Like `progress`, for work that seldom reports. A background thread refreshes the bar."""
+    latest = [0.0]
+    over = threading.Event()
     with progress(label, total) as report:
 
         def tick() -> None:
             while not over.wait(0.2):
                 report(latest[-1])
 
-        (ticker := threading.Thread(target=tick, daemon=True)).start()
+        ticker = threading.Thread(target=tick, daemon=True)
+        ticker.start()
         try:
             yield latest.append
         finally:

@@ -1,4 +1,4 @@
-"""Go on from the end of a result, with the same model or with one that has been changed."""
+"""Continue the runs of a result, with the same model or with one that has been changed."""
 
 from __future__ import annotations
 
@@ -33,25 +33,28 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Ending:
-    """Where the runs of a result ended."""
+    """The state in which the runs of a result ended."""
 
     time: float
     network: Network
     frames: Array
-    """One for each run."""
+    """The final frame of each run."""
     values: Dataset
     """The result at its end, always with a `run` dimension."""
 
 
 def ending_of(result: Any, network: Network) -> Ending:
-    """`network` is that of the model that is to go on, which saves compiling it again."""
+    """Rebuild the final frames of a result.
+
+    `network` is that of the model that will continue. It is reused if the model is unchanged.
+    """
     attributes = getattr(result, "attrs", {})
     if not hasattr(result, "data_vars") or not {"model", "options"} <= set(attributes):
-        _refuse("it is not a whole result of `run`", "Give the Dataset that `run` returned.")
+        _refuse("it is not a complete result of `run`", "Give the Dataset that `run` returned.")
     if attributes["model"] != network.model.to_yaml():
         network = compile_model(loads(attributes["model"]))
     network = without_equilibrium(network)
-    time, values = json.loads(attributes["options"]).get("until") or 0.0, result
+    time = json.loads(attributes["options"]).get("until") or 0.0
     if "time" in result.coords:
         if (last := float(result["time"].max())) != time:
             _refuse(
@@ -63,7 +66,8 @@ def ending_of(result: Any, network: Network) -> Ending:
         values = result.rename({n: n[: -len(FINAL)] for n in result if n.endswith(FINAL)})
     values = values if "run" in values.dims else values.expand_dims("run")
     frames = np.repeat(network.frame()[None], values.sizes["run"], axis=0)
-    frames[:, 0], states = time, frames[:, network.state_slots]
+    frames[:, 0] = time
+    states = frames[:, network.state_slots]
     _restore_hidden(frames, network, attributes, values)
     for name in network.model.compartments:
         numbers = network.labels.state_numbers(name)
@@ -76,6 +80,7 @@ def ending_of(result: Any, network: Network) -> Ending:
 
 
 def _restore_hidden(frames: Array, network: Network, attributes: Any, values: Dataset) -> None:
+    """Fill in the slots that a result does not show: the stages, and the memory of events."""
     if not len(slots := hidden_slots(network)):
         return
     try:
@@ -101,11 +106,11 @@ def _by_run(values: Dataset, name: str, network: Network) -> Array:
 
 
 def resume(network: Network, backend: Backend, options: Any, ending: Ending) -> Dataset:
-    """The later part of each run. Its counts and epidemic quantities are those of the whole run."""
+    """Simulate the later part of each run. Counts and epidemic quantities include both parts."""
     network = without_equilibrium(network)
     frames = _starts(network, backend, options, ending)
     if backend.stepper:
-        # Even with the seed of the first part, the numbers must be new ones.
+        # Derive a new seed, so that reusing the first part's seed does not repeat its numbers.
         entropy = [options.seed, np.float64(ending.time).view(np.uint64)]
         seed = int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0]) >> 1
         stepper = backend.stepper(network, replace(options, seed=seed))
@@ -124,6 +129,7 @@ def resume(network: Network, backend: Backend, options: Any, ending: Ending) -> 
 
 
 def _starts(network: Network, backend: Backend, options: Any, ending: Ending) -> Array:
+    """The frames from which the runs continue, in the layout of `network`."""
     if not (backend.stepper or (backend.batch and backend.resumes)):
         raise CompartmentalError(
             f"the backend '{backend.name}' cannot resume a result",
@@ -149,7 +155,7 @@ def _starts(network: Network, backend: Backend, options: Any, ending: Ending) ->
 
 
 def _warn_of_new_starts(old: Network, new: Network) -> None:
-    """Setting `V` or `I0` looks like a way to vaccinate or to seed, but only affects time 0."""
+    """Warn of a changed initial count: it looks like a way to seed, but has no effect."""
     own, earlier = definition_of(new.model), old.model.parameters
     rules = (own.parameters, own.variables, own.reactions, own.events, own.interventions)
     in_use = {ref.name for formula in formulas_in(rules) for ref in refs(formula)}
@@ -170,9 +176,12 @@ def _warn_of_new_starts(old: Network, new: Network) -> None:
 
 
 def _count_so_far(ending: Ending, network: Network, name: str) -> Array:
-    """A reaction's count by run and stratum. It is 0 if the reaction, or a member of its group,
-    is new in `network`."""
-    coords, old = network.labels.coords(name), ending.network
+    """A reaction's count so far, by run and stratum.
+
+    The count is 0 for a reaction, or a member of its group, that is new in `network`.
+    """
+    coords = network.labels.coords(name)
+    old = ending.network
     if name not in definition_of(old.model).reactions:
         return np.zeros((len(ending.frames), *map(len, coords.values())), int)
     if old.labels.dims(name) != network.labels.dims(name):
@@ -185,6 +194,7 @@ def _count_so_far(ending: Ending, network: Network, name: str) -> Array:
 
 
 def _counted(frames: Array, network: Network, backend: Backend) -> Array:
+    """Round the states to integers, or raise an error if any is fractional or negative."""
     states = frames[:, network.state_slots]
     if len(odd := np.argwhere(~is_whole(states) | (states < -0.5))):
         where = f"{network.labels.state(odd[0][1])} = {states[tuple(odd[0])]:.10g}"
@@ -197,7 +207,9 @@ def _counted(frames: Array, network: Network, backend: Backend) -> Array:
 
 
 def _add_earlier_part(result: Dataset, network: Network, paths: Paths, ending: Ending) -> None:
-    before, is_ensemble = ending.values, "run" in result.dims
+    """Add the first part's counts and epidemic quantities to `result`, in place."""
+    before = ending.values
+    is_ensemble = "run" in result.dims
     for name in (name for name in network.model.reactions if name in before):
         later = result[key := name if name in result else name + FINAL]
         counts = _count_so_far(ending, network, name)
@@ -211,13 +223,13 @@ def _add_earlier_part(result: Dataset, network: Network, paths: Paths, ending: E
         size, peak, peak_time, duration = (
             before[name].values for name in ("final_size", "peak", "peak_time", "duration")
         )
-        whole = {
+        combined = {
             "final_size": result["final_size"].values + size - counted.astype(paths.peak.dtype),
             "peak": np.maximum(peak, paths.peak),
             "peak_time": np.where(paths.peak > peak, paths.peak_time, peak_time),
             "duration": np.where(np.isnan(duration) | is_seeded, paths.duration, duration),
         }
-        for name, values in whole.items():
+        for name, values in combined.items():
             result[name] = ("run", values) if is_ensemble else values[0]
 
 

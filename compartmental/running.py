@@ -1,4 +1,4 @@
-"""Run a model on a backend: check the match and the options, run, check the result."""
+"""Run a model on a backend, after checking that the backend supports it and the options."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from compartmental.compiler.network import Network, compile_model
 from compartmental.errors import CompartmentalError
 from compartmental.files.nodes import Node
-from compartmental.interrupts import whole_imports
+from compartmental.interrupts import safe_interrupts
 from compartmental.loading import ModelLike, as_model
 from compartmental.plugin.contract import Backend
 from compartmental.plugin.grid import horizon
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 
-@whole_imports()
+@safe_interrupts()
 def run(
     model: ModelLike,
     backend: str | None = None,
@@ -47,14 +47,14 @@ def run(
         model: A `Model`, a bundled name or a path.
         backend: Its name; by default `ode`.
         set: Other parameters or initial counts, as `Model.with_values` takes them.
-        resume: A result. Each of its runs goes on from its end, to a later `until`.
+        resume: An earlier result. Each of its runs continues from its end to a later `until`.
         **options: Those of the backend, such as `until`, `step`, `runs` and `seed`.
 
     Returns:
         The result, with attributes that say how it was made.
 
     Raises:
-        CompartmentalError: The model, an option or the run has a fault.
+        CompartmentalError: The model or an option is invalid, or the run fails.
     """
     if not isinstance(set, Mapping | None):
         raise CompartmentalError("`set` must be a mapping", 'Write `set={"beta": 0.4}`.')
@@ -66,10 +66,11 @@ def run(
 
 
 def _resuming(job: Job, result: Dataset, given: Mapping[str, Any]) -> Job:
-    """By default, the runs that go on are those of the result, under their own numbers."""
+    """A job that continues `result`. By default it continues every run, under the same number."""
     if "resume" in option_names(job.backend):  # a plug-in's own option of that name comes first
         return prepare(job.network.model, job.backend.name, {**given, "resume": result}, discover())
-    ending, options = ending_of(result, job.network), job.options
+    ending = ending_of(result, job.network)
+    options = job.options
     if isinstance(options, EnsembleOptions) and "runs" not in given:
         options = replace(options, runs=len(ending.frames))
     if isinstance(options, EnsembleOptions) and "run" in result.coords and "first_run" not in given:
@@ -87,7 +88,7 @@ class Job:
     origin: str
     ending: Ending | None = None
 
-    @whole_imports()
+    @safe_interrupts()
     def run(self) -> Dataset:
         import typeguard
         import xarray
@@ -102,7 +103,7 @@ class Job:
             raise CompartmentalError(
                 f"the backend '{self.backend.name}' returned {type(result).__name__}, "
                 "not an xarray.Dataset",
-                f"This is a fault in the plug-in ({self.origin}); tell its author.",
+                f"This is a bug in the plug-in ({self.origin}); tell its author.",
             ) from None
         if (start := self.network.model.start) and "time" in result.dims and "date" not in result:
             result.coords["date"] = ("time", Calendar.of(start).dates(result["time"].values))

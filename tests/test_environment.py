@@ -41,9 +41,9 @@ print(f"{cm.run('ilha_grande').final_size:.3f}")
 def test_ctrl_c_is_not_lost_in_a_callback():
     code = """
 import signal, weakref
-from compartmental.interrupts import whole_imports
+from compartmental.interrupts import safe_interrupts
 try:
-    with whole_imports():
+    with safe_interrupts():
         weakref.finalize(set(), signal.raise_signal, signal.SIGINT)
 except KeyboardInterrupt:
     print("interrupted")

@@ -16,7 +16,7 @@ from compartmental.compiler.network import Network, compile_model, structure_of,
 from compartmental.compiler.steady_state import Ode, continuum_error, steady_state
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
-from compartmental.interrupts import whole_imports
+from compartmental.interrupts import safe_interrupts
 from compartmental.loading import ModelLike, as_model
 from compartmental.spec.model import Model, definition_of
 
@@ -47,7 +47,7 @@ class Equilibrium:
         return Model(replace(definition, stage_shares=shares, starts_at_equilibrium=False))
 
 
-@whole_imports()
+@safe_interrupts()
 def equilibrium(model: ModelLike, *, disease_free: bool = False) -> Equilibrium:
     """Find the steady state that a model's initial counts lead to.
 

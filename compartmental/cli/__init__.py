@@ -22,7 +22,7 @@ from compartmental.cli.show import show
 from compartmental.cli.study import study
 from compartmental.cli.terminal import complain, say
 from compartmental.errors import CompartmentalError, CompartmentalWarning
-from compartmental.interrupts import whole_imports
+from compartmental.interrupts import safe_interrupts
 
 MISTAKE, INTERRUPTED = 2, 130
 
@@ -68,7 +68,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("default", CompartmentalWarning)
         warnings.showwarning = _show_warning
         try:
-            with whole_imports():
+            with safe_interrupts():
                 application()(arguments, prog_name="compartmental")
         except CompartmentalError as error:
             for problem in error.problems:

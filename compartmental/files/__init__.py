@@ -1,1 +1,1 @@
-"""Reading and writing files, whatever they hold: text, YAML, tables, whole-file writes."""
+"""Reading and writing files, whatever they hold: text, YAML, tables and atomic writes."""

@@ -1,4 +1,4 @@
-"""YAML text to a tree of nodes, within limits, with messages for the usual slips."""
+"""Parse YAML text into a tree of nodes, with limits on size and messages for common mistakes."""
 
 from __future__ import annotations
 
@@ -26,8 +26,11 @@ _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff
 
 
 def read_document(path: Path, problems: Problems) -> Node:
-    """Read a YAML file. Faults that leave the rest readable, such as a key given twice, go to
-    `problems`; others are raised."""
+    """Read a YAML file.
+
+    Errors that leave the rest readable, such as a repeated key, are added to `problems`. Others
+    are raised.
+    """
     text = decode(read_bytes(path, MOST_BYTES), str(path))
     return parse_document(text, str(path), path.parent, problems)
 
@@ -40,7 +43,7 @@ def parse_document(text: str, name: str, folder: Path, problems: Problems) -> No
             "Move large arrays to CSV files.",
             Place(name),
         )
-    # Python's search for cycles doubles the time to build a large tree, which has none.
+    # The garbage collector doubles the time to build a large tree, which has no cycles to find.
     was_collecting = gc.isenabled()
     gc.disable()
     try:
@@ -51,7 +54,7 @@ def parse_document(text: str, name: str, folder: Path, problems: Problems) -> No
 
 
 def to_yaml(data: Any) -> str:
-    """YAML for dictionaries and lists: a line for each entry, and lists of values on one line."""
+    """Write dictionaries and lists as YAML, with a line for each entry and for each flat list."""
     dumper = _Dumper(stream := io.StringIO())
     dumper.open()
     dumper.represent(data)
@@ -60,11 +63,16 @@ def to_yaml(data: Any) -> str:
 
 
 class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[misc]
-    """PyYAML is slow for each value, so a long row of numbers is set aside and leaves a mark."""
+    """A dumper that is fast on long rows of numbers.
+
+    PyYAML is slow for each value, so such a row is formatted separately. The dumper writes a
+    placeholder, which `to_yaml` replaces.
+    """
 
     def __init__(self, stream: io.StringIO) -> None:
         super().__init__(stream, sort_keys=False, allow_unicode=True, width=10_000)
-        self.mark, self.rows = f"row{secrets.token_hex(16)}_", list[str]()
+        self.mark = f"row{secrets.token_hex(16)}_"
+        self.rows: list[str] = []
 
     def ignore_aliases(self, data: Any) -> bool:
         return True
@@ -72,7 +80,7 @@ class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[mi
     def represent_list(self, data: Any) -> Any:
         if len(data) > _LONG_ROW and set(map(type, data)) <= {int, float}:
             row = re.sub(r"inf|nan", r".\g<0>", repr(data))
-            # YAML 1.1 takes an exponent only after a point.
+            # YAML 1.1 accepts an exponent only after a decimal point.
             self.rows.append(re.sub(r"(?<=[ [-])(\d)e", r"\1.0e", row) if "e" in row else row)
             return self.represent_str(f"{self.mark}{len(self.rows) - 1}")
         flat = not any(isinstance(item, list | dict) for item in data)
@@ -83,8 +91,12 @@ _Dumper.add_representer(list, _Dumper.represent_list)
 
 
 class _Composer:
+    """Builds the tree of nodes from PyYAML's parser events."""
+
     def __init__(self, text: str, name: str, folder: Path, problems: Problems) -> None:
-        self.name, self.folder, self.problems = name, folder, problems
+        self.name = name
+        self.folder = folder
+        self.problems = problems
         self.lines = text.split("\n")
         self.anchors: dict[str, tuple[Node, int, int]] = {}
         self.count = self.deepest = 0
@@ -153,7 +165,9 @@ class _Composer:
             raise CompartmentalError(
                 f"the YAML tag '{event.tag}' is not allowed", "Write a plain value.", place
             )
-        before, outer, self.deepest = self.count, self.deepest, depth
+        before = self.count
+        outer = self.deepest
+        self.deepest = depth
         self._grow(1, depth, place)
         if isinstance(event, yaml.ScalarEvent):
             more = self.lines[place.line : event.end_mark.line + 1] if event.end_mark else []
@@ -184,16 +198,15 @@ class _Composer:
             yield self._word(event, depth + 1) or self._node(event, depth + 1)
 
     def _word(self, event: Any, depth: int) -> Scalar | None:
-        """The quick way for nearly every node of a large file: a bare value on one line."""
+        """The fast path for nearly every node of a large file: an unquoted value on one line."""
         if type(event) is not yaml.ScalarEvent or event.tag or event.anchor or event.style:
             return None
         start: Any = event.start_mark
         text, line = event.value, start.line
         if not text or " " in text or "\n" in text:
             return None
-        self._grow(
-            1, depth, place := Place(self.name, line + 1, start.column + 1, self.lines[line])
-        )
+        place = Place(self.name, line + 1, start.column + 1, self.lines[line])
+        self._grow(1, depth, place)
         return Scalar(place, self.folder, text)
 
     def _mapping(self, children: list[Node], place: Place, inline: bool) -> Mapping:

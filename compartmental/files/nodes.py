@@ -26,7 +26,7 @@ class Node:
 
     place: Place
     folder: Path
-    """What a path written in this node is relative to."""
+    """The folder that a relative path in this node starts from."""
 
     @property
     def is_null(self) -> bool:
@@ -81,14 +81,15 @@ class Node:
         self, what: str, known: abc.Collection[str], problems: Problems | None = None
     ) -> dict[str, Node]:
         """The entries that are not null. Unknown keys go to `problems`, or else are raised."""
-        mapping, faults = self.as_mapping(what), problems or Problems()
+        mapping = self.as_mapping(what)
+        errors = problems or Problems()
         for key, written in mapping.keys.items():
             if key not in known:
-                faults.add(
+                errors.add(
                     f"unknown key '{key}' in {what}", suggest(key, known, "keys"), written.place
                 )
         if problems is None:
-            faults.raise_any()
+            errors.raise_any()
         return {k: node for k, node in mapping.entries.items() if k in known and not node.is_null}
 
     def plain(self) -> Any:
@@ -156,7 +157,8 @@ class Mapping(Node):
 
 def from_python(value: Any, name: str, folder: Path | None = None) -> Node:
     """The tree of nested Python values. Its places are paths of keys, such as `model.events`."""
-    home, budget = folder or Path(), [MOST_NODES]
+    home = folder or Path()
+    budget = [MOST_NODES]
 
     def convert(value: Any, place: Place, depth: int) -> Node:
         budget[0] -= 1
@@ -187,7 +189,7 @@ def from_python(value: Any, name: str, folder: Path | None = None) -> Node:
 
 
 def _from_array(array: Any, place: Place) -> Any:
-    """An array as lists; one of pandas, or of xarray with text labels, as a mapping by label."""
+    """Convert an array to lists, or to a mapping if it has pandas or xarray text labels."""
     if hasattr(array, "iloc"):
         labels, rows = array.index, array.iloc
     elif getattr(array, "dims", ()) and array[array.dims[0]].dtype.kind in "OUT":

@@ -1,4 +1,4 @@
-"""Bytes to text, however an editor or a spreadsheet saved them."""
+"""Decode bytes to text, in whichever encoding an editor or a spreadsheet saved them."""
 
 from __future__ import annotations
 
@@ -40,9 +40,12 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> str:
-    """Decode by the byte-order mark, else `encoding`, else UTF-16, UTF-8 or Windows-1252."""
-    marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    for codec in [marked] if marked else [encoding] if encoding else _likely_codecs(data):
+    """Decode by the byte-order mark if there is one, or else by `encoding`.
+
+    Without either, the encoding is guessed: UTF-16, UTF-8 or Windows-1252.
+    """
+    declared = next((codec for mark, codec in _MARKS if data.startswith(mark)), encoding)
+    for codec in [declared] if declared else _likely_codecs(data):
         try:
             text = data.decode(codec)
         except UnicodeDecodeError as error:
@@ -70,7 +73,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def tidy(text: str) -> str:
-    """One kind of line end, one kind of space, composed accents and nothing invisible."""
+    """Normalise line ends, spaces and accents, and remove invisible characters."""
     text = text.replace("\r\n", "\n").translate(_INVISIBLE | _SPACES | _BREAKS)
     return unicodedata.normalize("NFC", text)
 

@@ -23,7 +23,7 @@ from compartmental.fitting.sample.target import Posterior
 from compartmental.fitting.surface import Surface
 from compartmental.fitting.trust import check_backend
 from compartmental.fitting.work import Work
-from compartmental.interrupts import whole_imports
+from compartmental.interrupts import safe_interrupts
 from compartmental.progress import steady_progress
 from compartmental.workflow.execution.executor import check_executor, open_executor
 from compartmental.workflow.execution.journal import open_journal, software, work_folder
@@ -61,7 +61,7 @@ def fit(
     Raises:
         CompartmentalError: If the file or its data have a fault, or the model cannot give the data.
     """
-    with whole_imports():
+    with safe_interrupts():
         result = run_fit(read_fit(source), out, scheduler, workers).fit
     for warning in result.warnings:
         warn(warning.problem.message, warning.problem.remedy, warning.problem.place)

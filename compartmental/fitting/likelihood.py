@@ -13,7 +13,7 @@ from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
 from compartmental.fitting.read.fit_file import read_fit
 from compartmental.fitting.trust import REPEATS, noisy_filter
 from compartmental.fitting.unknowns import Unknown
-from compartmental.interrupts import whole_imports
+from compartmental.interrupts import safe_interrupts
 from compartmental.workflow.opening import Source
 
 
@@ -104,7 +104,7 @@ class LogLikelihood:
         return f"<LogLikelihood of {', '.join(self.names)}>"
 
 
-@whole_imports()
+@safe_interrupts()
 def log_likelihood(source: Source) -> LogLikelihood:
     """The log-likelihood of a fit file's data, as a function of its unknowns. Priors are left out.
 

@@ -18,7 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from compartmental.errors import CompartmentalError
-from compartmental.files.writing import whole_file
+from compartmental.files.writing import atomic_write
 
 REPORT_WIDTH = 11
 """The width of a figure in a report, in inches."""
@@ -129,7 +129,7 @@ def check_figure_path(path: Path) -> None:
 
 def save_figure(figure: Figure, path: Path) -> None:
     check_figure_path(path)
-    with whole_file(path) as scratch:
+    with atomic_write(path) as scratch:
         _save(figure, scratch, path.suffix[1:].lower())
 
 

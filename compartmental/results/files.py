@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartmental.errors import CompartmentalError
-from compartmental.files.writing import whole_file
-from compartmental.interrupts import whole_imports
+from compartmental.files.writing import atomic_write
+from compartmental.interrupts import safe_interrupts
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -30,7 +30,7 @@ def spreadsheet_text(text: str) -> str:
 
 
 def write_netcdf(dataset: Dataset, path: Path) -> None:
-    with whole_file(path) as scratch:
+    with atomic_write(path) as scratch:
         # HDF5 recovers badly from a full disk, so it writes to memory unless that would be large.
         if dataset.nbytes < _BYTES_IN_MEMORY:
             scratch.write_bytes(dataset.to_netcdf(engine="h5netcdf"))
@@ -49,7 +49,7 @@ def write_json(dataset: Dataset, path: Path) -> None:
         )
         return "{" + ",\n".join(entries) + "}"
 
-    with whole_file(path) as scratch, scratch.open("w", encoding="utf-8") as file:
+    with atomic_write(path) as scratch, scratch.open("w", encoding="utf-8") as file:
         file.write(f'{{"attrs": {_json(dataset.attrs)},\n"dims": {_json(dict(dataset.sizes))},\n')
         file.write(f'"coords": {section(dataset.coords)},\n')
         file.write(f'"data_vars": {section(dataset.data_vars)}}}\n')
@@ -73,7 +73,7 @@ def write_csv(dataset: Dataset, path: Path) -> None:
     rows = _row_dimensions(dataset)
     inner = math.prod(dataset.sizes[dim] for dim in rows[1:])
     batch = max(1, _ROWS_AT_ONCE // inner)
-    with whole_file(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+    with atomic_write(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         for start in range(0, dataset.sizes[rows[0]] if rows else 1, batch):
             part = dataset.isel({dim: slice(start, start + batch) for dim in rows[:1]})
             _table(part, rows).to_csv(file, index=False, header=not start, lineterminator="\n")
@@ -120,7 +120,7 @@ def _table(dataset: Dataset, rows: list[str]) -> DataFrame:
     return pandas.DataFrame(columns)
 
 
-@whole_imports()
+@safe_interrupts()
 def long_table(result: Dataset) -> DataFrame:
     """A result as a table that has each of its values once, for grouping and for other tools.
 
@@ -159,7 +159,7 @@ def write_long_csv(dataset: Dataset, path: Path) -> None:
         for dim in dataset.dims
         if dataset[dim].dtype.kind in "UOT"
     }
-    with whole_file(path) as scratch:
+    with atomic_write(path) as scratch:
         long_table(dataset.assign_coords(labels)).to_csv(
             scratch, index=False, lineterminator="\n", encoding="utf-8"
         )

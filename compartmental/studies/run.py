@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from compartmental.errors import CompartmentalError, warn
-from compartmental.interrupts import whole_imports
+from compartmental.interrupts import safe_interrupts
 from compartmental.studies.definition import Study
 from compartmental.studies.execute.plan import Plan
 from compartmental.studies.read.study import read_study
@@ -39,7 +39,7 @@ class Finished:
     """How many of the plan's tasks the folder already held."""
 
 
-@whole_imports()
+@safe_interrupts()
 def study(
     source: Source,
     out: str | os.PathLike[str] | None = None,

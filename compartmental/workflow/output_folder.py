@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from compartmental.errors import CompartmentalError, Problems, file_error
-from compartmental.files.writing import whole_file
+from compartmental.files.writing import atomic_write
 from compartmental.results.files import spreadsheet_text
 
 if TYPE_CHECKING:
@@ -107,5 +107,5 @@ def write_table(table: DataFrame, path: Path) -> None:
     for name in safe.select_dtypes(exclude=["number", "datetime"]):
         texts = safe[name].dropna().unique()
         safe[name] = safe[name].map({text: spreadsheet_text(text) for text in texts})
-    with whole_file(path) as scratch:
+    with atomic_write(path) as scratch:
         safe.to_csv(scratch, index=False, lineterminator="\n", encoding="utf-8")

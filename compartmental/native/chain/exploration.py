@@ -13,30 +13,30 @@ from compartmental.native.model.frames import propensity, refresh
 from compartmental.native.model.system import System
 
 OUTSIDE, UNKNOWN = -1, -2
-"""Targets: past a limit, and not looked up because the channel has had no rate."""
+"""Special targets: a state beyond a limit, and one not yet looked up as its rate has been 0."""
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True, eq=False)
 class StateTable(Record):
-    """The first `count[0]` rows are in use. A row of `states` beyond them is scratch."""
+    """A hash table of states. The first `count[0]` rows are in use; the next is a scratch row."""
 
     count: Integers
     states: IntegerRows
     targets: IntegerRows
-    """States by channels: the number of the state that the channel leads to."""
+    """For each state and channel, the number of the state that the channel leads to."""
     rates: FloatRows
     slots: Integers
-    """Open addressing: one more than the number of a state, or 0."""
+    """The open-addressing hash slots: the number of a state plus one, or 0 if empty."""
     changes: IntegerRows
-    """Channels by the model's states, and then by any counters."""
+    """For each channel, its change to each of the model's states and then to each counter."""
     limits: IntegerRows
-    """Rows of weights, each followed by the most that the weighted sum may be."""
+    """Linear limits on the states. Each row holds weights, then the largest weighted sum."""
     watched: Integers
-    """If not empty, weights; a last column of `states` says whether their sum has ever been 0."""
+    """Optional weights. If given, the last column of `states` flags that their sum has been 0."""
     times: Floats
     blend: Floats
-    """The rates are the sum of those at `times`, with these weights."""
+    """The stored rates are the sum of the rates at `times`, with these weights."""
 
 
 @kernel(inline=True)
@@ -80,7 +80,7 @@ def _enter(table: StateTable) -> int:
 
 @kernel
 def enter_all(table: StateTable, rows: Array, numbers: Array) -> None:
-    """Number these states. There must be room for them all."""
+    """Write the number of each row to `numbers`, adding new states. The table must have room."""
     for row in range(len(rows)):
         for k in range(rows.shape[1]):
             table.states[table.count[0], k] = rows[row, k]
@@ -96,7 +96,7 @@ def expand(system: System, table: StateTable, frame: Array, number: int) -> bool
         number: The state's row in the table.
 
     Returns:
-        False if the table is full or the frame has a fault.
+        False if the table is full or the frame has recorded an error, such as a negative rate.
     """
     states, rates, n_channels = table.states, table.rates, system.n_channels
     if table.count[0] + n_channels >= len(states):
@@ -128,7 +128,7 @@ def expand(system: System, table: StateTable, frame: Array, number: int) -> bool
 
 @kernel
 def expand_from(system: System, table: StateTable, frame: Array, first: int, stop: int) -> int:
-    """Expand states in order, new ones included, and return the first that was not."""
+    """Expand states in order, including new ones. Returns the first that was not expanded."""
     number = first
     while number < min(stop, table.count[0]) and expand(system, table, frame, number):
         number += 1

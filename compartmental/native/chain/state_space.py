@@ -1,4 +1,4 @@
-"""The states of a Markov chain that have been found so far, with room to find more."""
+"""A growing table of the states of a Markov chain that have been found so far."""
 
 from __future__ import annotations
 
@@ -25,16 +25,17 @@ _RATES_AT_ONCE = 500_000
 
 
 class StateSpace:
-    """The states found so far. Kernels call `expand` on `table`; when that fails, call `make_room`
-    and try again.
+    """The states of a Markov chain that have been found so far.
+
+    Kernels call `expand` on `table`. When that fails, call `make_room` and try again.
 
     Args:
-        network: The model.
-        bounds: The largest values of compartments or their sums. No state past one is entered.
+        network: The model whose states are explored.
+        bounds: The largest values of compartments or their sums. States beyond them are left out.
         max_states, max_memory: Limits on the table; the memory is in GB.
-        remedy: The advice given when a limit is passed.
-        remember: Give states a last column, which is 1 once nobody has been infected.
-        counters: How many columns to add after the counts, for sums of firings.
+        remedy: The advice in the error that is raised when a limit is exceeded.
+        remember: Add a last column to each state, which is 1 once the infected have reached 0.
+        counters: The number of extra columns, after the counts, that add up firings of channels.
     """
 
     def __init__(
@@ -48,18 +49,23 @@ class StateSpace:
         remember: bool = False,
         counters: int = 0,
     ) -> None:
-        self.network, self.system, self.frame = network, system_of(network), network.frame(True)
-        self.max_states, self._max_memory, self._remedy = max_states, max_memory, remedy
+        self.network = network
+        self.system = system_of(network)
+        self.frame = network.frame(True)
+        self.max_states = max_states
+        self._max_memory = max_memory
+        self._remedy = remedy
         weights, most = bound_rows(network, bounds)
         self.bounds = np.column_stack([np.pad(weights, ((0, 0), (0, counters))), most])
-        """Rows of weights, each followed by the most that the weighted sum may be."""
+        """Linear limits on the states. Each row holds weights, then the largest weighted sum."""
         self._limits = self.bounds
         self._watched = network.infected.astype(np.int64)[: None if remember else 0]
         self._width = network.n_states + counters + remember
         self.require_room(1)
         self._changes = np.zeros((network.n_channels, network.n_states + counters), np.int64)
         self._changes[:, : network.n_states] = network.stoichiometry.T.toarray()
-        self._times, self._blend = np.zeros(2), np.array([1.0, 0.0])
+        self._times = np.zeros(2)
+        self._blend = np.array([1.0, 0.0])
         self._allocate(1)
 
     def __len__(self) -> int:
@@ -75,7 +81,7 @@ class StateSpace:
         return bool(structure_of(self.network).set_by_events.any())
 
     def rewind(self, t: float | None = None) -> None:
-        """Put `frame` at the very start, or just after the events of time `t`."""
+        """Reset `frame` to the start of a run, or to just after the events of time `t`."""
         network, frame, system = self.network, self.frame, self.system
         frame[:] = network.frame(whole=True)
         settings = network.settings_at([t or 0.0])[0]  # refuses those that differ by path
@@ -86,7 +92,7 @@ class StateSpace:
             frame[system.memory + PER_EVENT + 3 * past + SPENT] = system.events[past, ONCE]
 
     def state_of(self, counts: Mapping[str, Any]) -> Array:
-        """The state that a user describes, with `counts` for every compartment by name.
+        """Convert a user's `counts`, which name every compartment, to a state.
 
         Returns:
             The count in each of the model's states.
@@ -107,8 +113,8 @@ class StateSpace:
 
         Args:
             states: The rows to enter.
-            limits: Further rows like `bounds`, which hold from now on.
-            counted: Counters by channels: what a firing adds to each from now on.
+            limits: Further rows like those of `bounds`, which apply from now on.
+            counted: For each counter and channel, what one firing adds from now on.
 
         Returns:
             The number of each state, or -1 if it is past a limit.
@@ -142,23 +148,27 @@ class StateSpace:
         self.table, self._limits, self._changes = table, table.limits, table.changes
 
     def make_room(self, room: int | None = None) -> None:
-        """Raise the fault that stopped `expand`, or else give the table `room` for so many states:
-        by default, twice as many as it has. Their numbers are kept."""
+        """Raise the error that stopped `expand`, if there is one, or else enlarge the table.
+
+        The table gets `room` rows, by default twice as many as are in use. States keep their
+        numbers.
+        """
         raise_fault(self.network, self.frame)
         old, count = self.table, len(self)
         self.require_room(count)
         self._allocate(room or min(2 * count + 1, self.max_states))
-        for rows in self._pieces(count):
+        for rows in self._chunks(count):
             enter_all(self.table, old.states[rows], np.empty(rows.stop - rows.start, np.int64))
             self.table.targets[rows], self.table.rates[rows] = old.targets[rows], old.rates[rows]
 
     def explore(self, most: float = math.inf) -> bool:
-        """Expand every state and all that they lead to, but give up after about `most`.
+        """Expand every state that can be reached, but stop after about `most` states.
 
         Returns:
             Whether all were found.
         """
-        done, chunk = 0, int(min(1 + _RATES_AT_ONCE // (1 + self.network.work), most))
+        done = 0
+        chunk = int(min(1 + _RATES_AT_ONCE // (1 + self.network.work), most))
         with progress("states", None) as report:
             while done < min(len(self), most):
                 stop = done + chunk
@@ -170,7 +180,7 @@ class StateSpace:
         return done == len(self)
 
     def most_states(self, state: Array) -> float:
-        """Count the ways to place the population of `state`.
+        """Bound the number of states by the ways to distribute the population of `state`.
 
         Returns:
             Their number, or infinity if the population can grow.
@@ -189,7 +199,7 @@ class StateSpace:
                 f"'{name}' is heading past {self.max_states:,} states",
                 f"{self._remedy} The option `max_states` raises the limit.",
             )
-        # Twice the table, as it doubles, and as much again for what its user keeps beside it.
+        # Allow for the table to double, and for its caller to keep as much again beside it.
         rows = 2 * count + 2 * self.network.n_channels
         needed = 16.0 * rows * (self._width + 2 * self.network.n_channels + 4)
         what = f"{count:,} states or more of '{name}'"
@@ -198,21 +208,21 @@ class StateSpace:
     def _allocate(self, room: int) -> None:
         rows, channels = room + self.network.n_channels + 1, self.network.n_channels
         self.table = StateTable(
-            np.zeros(1, np.int64),
-            np.zeros((rows, self._width), np.int64),
-            np.empty((rows, channels), np.int64),
-            np.zeros((rows, channels)),
-            np.zeros(1 << (3 * rows // 2).bit_length(), np.int64),
-            self._changes,
-            np.ascontiguousarray(self._limits, np.int64),
-            self._watched,
-            self._times,
-            self._blend,
+            count=np.zeros(1, np.int64),
+            states=np.zeros((rows, self._width), np.int64),
+            targets=np.empty((rows, channels), np.int64),
+            rates=np.zeros((rows, channels)),
+            slots=np.zeros(1 << (3 * rows // 2).bit_length(), np.int64),
+            changes=self._changes,
+            limits=np.ascontiguousarray(self._limits, np.int64),
+            watched=self._watched,
+            times=self._times,
+            blend=self._blend,
         )
-        for piece in self._pieces(rows):
-            self.table.targets[piece] = UNKNOWN
+        for chunk in self._chunks(rows):
+            self.table.targets[chunk] = UNKNOWN
 
-    def _pieces(self, count: int) -> list[slice]:
-        """So many rows, a few at a time, since Ctrl-C is heard only between them."""
+    def _chunks(self, count: int) -> list[slice]:
+        """Split `count` rows into chunks, so that Python can handle Ctrl-C between them."""
         size = 1 + _RATES_AT_ONCE // (1 + self.network.n_channels)
         return [slice(first, min(first + size, count)) for first in range(0, count, size)]

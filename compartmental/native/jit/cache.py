@@ -1,4 +1,4 @@
-"""A disk cache for compiled kernels that can be stale, damaged or unwritable without harm.
+"""A disk cache for compiled kernels. A stale, damaged or unwritable cache only costs time.
 
 Numba's own cache watches one source file and trusts what it reads. This one names each entry by a
 hash of all the code that the kernel can reach, and checks a digest before it loads machine code.
@@ -35,7 +35,7 @@ _LONG_WAIT = 1.0
 
 
 def cache_folder() -> Path | None:
-    """The first folder that can be written: the user's choice, their cache, a private temporary."""
+    """The first writable folder among the user's choice, their cache and a temporary folder."""
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
     home = home or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
     return _first_writable(os.environ.get(ENVIRONMENT, ""), home)
@@ -44,13 +44,15 @@ def cache_folder() -> Path | None:
 @cache
 def _first_writable(chosen: str, home: str) -> Path | None:
     folders = [Path(chosen)] if chosen else []
-    for folder in folders + ([Path(home, "compartmental")] if Path(home).is_absolute() else []):
+    if Path(home).is_absolute():
+        folders.append(Path(home, "compartmental"))
+    for folder in folders:
         if _can_write(folder):
             return folder
     with suppress(OSError):
         user = os.getuid() if hasattr(os, "getuid") else 0
         folder = Path(tempfile.gettempdir(), f"compartmental-{user}")
-        # The cache holds machine code, so a shared place will do only if nobody else can write.
+        # The cache holds machine code, so a shared folder is safe only if nobody else can write.
         if _can_write(folder) and (status := folder.lstat()).st_uid == user:
             return folder if os.name == "nt" or not status.st_mode & 0o022 else None
     return None
@@ -71,12 +73,13 @@ def _explain_compiling() -> None:
 
 
 class KernelCache(NullCache):
-    """Takes the place of a Numba dispatcher's cache."""
+    """Replaces the cache of a Numba dispatcher."""
 
     _first_miss: float | None = None
 
     def __init__(self, function: FunctionType, options: dict[str, Any]) -> None:
-        self.function, self.options = function, options
+        self.function = function
+        self.options = options
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         loaded = self._load(signature, context)
@@ -121,7 +124,9 @@ class KernelCache(NullCache):
 
 def fingerprint(*roots: Any) -> str:
     """A hash of some functions, and of every function and constant that they can reach."""
-    digest, seen, pending = hashlib.sha256(), set(), list(roots)
+    digest = hashlib.sha256()
+    seen = set()
+    pending = list(roots)
     while pending:
         value = pending.pop()
         options = getattr(value, "targetoptions", None)
@@ -129,7 +134,7 @@ def fingerprint(*roots: Any) -> str:
         if isinstance(value, FunctionType) and not _is_library(value.__module__):
             if value not in seen:
                 seen.add(value)
-                names = _digest_code(value.__code__, digest)
+                names = _digest_code(value.__code__, digest, value.__doc__)
                 digest.update(repr((value.__module__, value.__qualname__, options)).encode())
                 pending += _reached(value, names)
         elif isinstance(value, np.ndarray):
@@ -148,11 +153,16 @@ def _is_library(module: str | None) -> bool:
     return (module or "").split(".")[0] in _LIBRARIES
 
 
-def _digest_code(code: CodeType, digest: Any) -> list[str]:
-    """Hash a function and those nested in it, and return the global names that they use."""
+def _digest_code(code: CodeType, digest: Any, docstring: str | None = None) -> list[str]:
+    """Hash a function and those nested in it, and return the global names that they use.
+
+    The docstring is left out, so that editing it does not cause a recompilation.
+    """
     names = list(code.co_names)
     digest.update(code.co_code + repr(names).encode())
     for constant in code.co_consts:
+        if docstring is not None and constant is docstring:
+            continue
         if isinstance(constant, CodeType):
             names += _digest_code(constant, digest)
         else:
@@ -162,6 +172,7 @@ def _digest_code(code: CodeType, digest: Any) -> list[str]:
 
 
 def _reached(function: FunctionType, names: list[str]) -> list[Any]:
+    """The values that a function can read: its globals, its closure and its default arguments."""
     found = [function.__globals__[name] for name in names if name in function.__globals__]
     found += [cell.cell_contents for cell in function.__closure__ or ()]
     for module in [v for v in found if isinstance(v, ModuleType) and not _is_library(v.__name__)]:

@@ -12,11 +12,11 @@ from compartmental.expressions.evaluation import Array
 
 
 def constant(make: Callable[[], Array]) -> Callable[[], Array]:
-    """Decorate a function so that kernels can call it, and get its array as a constant.
+    """Decorate a function so that kernels can call it and get its array as a constant.
 
     Args:
-        make: Gives a contiguous array. It runs only when a kernel is compiled, so a cached
-            kernel never pays for what it imports or computes.
+        make: Returns a contiguous array. It runs only when a kernel is compiled, so loading a
+            cached kernel skips whatever it imports or computes.
 
     Returns:
         A function of no arguments, for kernels only.

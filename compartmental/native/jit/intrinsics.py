@@ -1,4 +1,4 @@
-"""Single machine operations that Numba has no words for. None branches, so loops vectorise."""
+"""Machine operations that Numba does not expose. The arithmetic has no branches, to vectorise."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from numba.extending import intrinsic, register_jitable
 from numba.np.arrayobj import populate_array
 
 VECTOR_WIDTH = 8 if "+avx512f" in get_host_cpu_features().split(",") else 4
-"""How many floats the processor's vector units take at once."""
+"""The number of floats in one of the processor's vector registers."""
 _NOT_COMPILED = (
     "the system lacks the code for this call: ask `system_of` for it, as with `compute=True`",
 )
@@ -27,19 +27,21 @@ def _instruction(signature: Any, build: Callable[..., Any]) -> tuple[Any, Callab
 
 
 @intrinsic
-def select(typing: Any, test: Any, yes: Any, no: Any) -> Any:
-    """`yes if test else no`, with both already computed."""
+def select(typing: Any, condition: Any, yes: Any, no: Any) -> Any:
+    """`yes if condition else no`, with both values already computed."""
     kind = types.unliteral(typing.unify_pairs(yes, no))
     return _instruction(kind(types.boolean, kind, kind), lambda b, *parts: b.select(*parts))
 
 
 @intrinsic
-def flag(typing: Any, test: Any) -> Any:
-    return _instruction(_REAL(types.boolean), lambda b, test: b.uitofp(test, ir.DoubleType()))
+def flag(typing: Any, condition: Any) -> Any:
+    """1.0 if the condition holds, and 0.0 otherwise."""
+    return _instruction(_REAL(types.boolean), lambda b, bit: b.uitofp(bit, ir.DoubleType()))
 
 
 @intrinsic
-def share(typing: Any, part: Any, whole: Any) -> Any:
+def share(typing: Any, part: Any, total: Any) -> Any:
+    """`part / total`, but 0 if `part` is 0, even when `total` is 0 too."""
     return _instruction(
         _REAL(_REAL, _REAL),
         lambda b, x, y: b.select(b.fcmp_ordered("==", x, _ZERO), _ZERO, b.fdiv(x, y)),
@@ -47,7 +49,8 @@ def share(typing: Any, part: Any, whole: Any) -> Any:
 
 
 @intrinsic
-def weigh(typing: Any, slope: Any, change: Any) -> Any:
+def weigh(typing: Any, derivative: Any, change: Any) -> Any:
+    """`derivative * change`, but 0 if `change` is 0, even when the derivative is not finite."""
     return _instruction(
         _REAL(_REAL, _REAL),
         lambda b, x, y: b.select(b.fcmp_ordered("==", y, _ZERO), _ZERO, b.fmul(x, y)),
@@ -55,7 +58,7 @@ def weigh(typing: Any, slope: Any, change: Any) -> Any:
 
 
 def _extreme(builder: Any, sign: str, x: Any, y: Any) -> Any:
-    # As in NumPy, and unlike Python's min and max, a NaN on either side comes through.
+    # A NaN in either argument propagates, as in NumPy and unlike in Python's min and max.
     wins = builder.or_(builder.fcmp_ordered(sign, x, y), builder.fcmp_unordered("uno", x, x))
     return builder.select(wins, x, y)
 
@@ -103,7 +106,7 @@ def call(typing: Any, address: Any, frame: Any, other: Any, table: Any, slot: An
 
 @intrinsic
 def view(typing: Any, pointer: Any, length: Any) -> Any:
-    """The array at a pointer to floats. Unlike Numba's `carray`, it needs no reference counts."""
+    """An array over a pointer to floats. Unlike Numba's `carray`, it needs no reference counts."""
     kind = _REAL[::1]
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -131,7 +134,7 @@ def as_words(typing: Any, floats: Any) -> Any:
 
 @intrinsic
 def stopped(typing: Any, control: Any) -> Any:
-    """Whether `in_threads` wants the kernel to return. The compiler cannot move this read."""
+    """Whether `in_threads` has asked the kernel to return. LLVM cannot hoist this atomic read."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(control)(context, builder, arguments[0]).data
@@ -143,7 +146,10 @@ def stopped(typing: Any, control: Any) -> Any:
 
 @intrinsic
 def call_step(typing: Any, address: Any, first: Any, second: Any, third: Any, end: Any) -> Any:
-    """The third record is given by its address, because its type differs from step to step."""
+    """Call a step at an address from `step_address`, with three records and an end time.
+
+    The third record is passed by its address, because its type differs from step to step.
+    """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kinds, values = (first, second, second, types.float64), list(arguments[1:])
@@ -179,8 +185,11 @@ def highest_bit(typing: Any, mask: Any) -> Any:
 
 @intrinsic
 def pointer_to(typing: Any, array: Any) -> Any:
-    """A contiguous array as a bare pointer. Numba tests every index of an array for being negative,
-    and passes it as seven arguments, which slows both a kernel and its compilation."""
+    """A bare pointer to a contiguous array.
+
+    Numba checks every array index for a negative value, and passes an array as seven arguments.
+    Both slow down a kernel and its compilation.
+    """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return context.make_array(array)(context, builder, arguments[0]).data
@@ -190,7 +199,7 @@ def pointer_to(typing: Any, array: Any) -> Any:
 
 @intrinsic
 def copy(typing: Any, target: Any, source: Any, count: Any) -> Any:
-    """Copy so many floats from one bare pointer to another. They must not overlap."""
+    """Copy `count` floats from one bare pointer to another. The two ranges must not overlap."""
     return _instruction(
         types.void(target, source, types.int64), lambda b, *parts: raw_memcpy(b, *parts, 8)
     )

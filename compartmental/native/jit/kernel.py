@@ -53,10 +53,10 @@ def kernel(
 
     Args:
         function: The function, when this is used as a bare decorator.
-        inline: Merge it into its callers. Only other kernels can then call it.
-        inner: For other kernels only, as `inline` is, but it stays a function.
-        allocates: It makes arrays, and so pays for counting references to them.
-        compact: Do not unroll its loops, which suits short ones.
+        inline: Inline it into its callers. Only other kernels can then call it.
+        inner: Only other kernels can call it, as with `inline`, but it remains a function.
+        allocates: Allow it to create arrays, at the cost of reference counting.
+        compact: Do not unroll its loops. This suits loops with few iterations.
 
     Returns:
         The kernel, or a decorator that makes it.
@@ -69,7 +69,7 @@ def kernel(
     if function is None:
         return partial(kernel, inline=inline, inner=inner, allocates=allocates, compact=compact)
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
-    # Always stated: left unset, Numba takes it from whichever kernel calls this one first.
+    # These are always set, because Numba would otherwise inherit them from the first caller.
     options |= {"forceinline": inline, "no_cpython_wrapper": inline or inner}
     compilers = (
         (FragmentCompiler, CompactFragmentCompiler)
@@ -86,8 +86,11 @@ def kernel(
 
 
 class _Outer(CPUDispatcher):
-    """A kernel that Python can call. Other kernels get an `inner` copy of it, which saves making
-    machine code and a wrapper for Python that they would never use."""
+    """A kernel that Python can call.
+
+    Other kernels call an `inner` copy of it, which avoids generating machine code and a Python
+    wrapper that they would never use.
+    """
 
     @cached_property
     def _inner(self) -> Any:
@@ -100,15 +103,15 @@ class _Outer(CPUDispatcher):
 
 
 def _without_literals(template: Callable[..., Any], arguments: Any, keywords: Any) -> Any:
-    """Numba would compile a callee twice for an argument that starts as 0 and then changes."""
+    """Type arguments as plain values, or Numba compiles a callee again for a literal such as 0."""
     return template(tuple(map(numba.types.unliteral, arguments)), keywords)
 
 
 def generate(source: str, **names: Any) -> Any:
-    """Run generated `source` as a module, once for each text.
+    """Execute generated `source` as a module. The same text is executed only once.
 
-    The source can use `kernel`, `math`, `np`, what formulas call, and `names`. It must hold no
-    text from a user.
+    The source can use `kernel`, `math`, `np`, the functions that formulas call, and `names`.
+    It must not contain any text from a user's file.
 
     Returns:
         The module.
@@ -127,12 +130,12 @@ def generate(source: str, **names: Any) -> Any:
 
 
 def specialise(function: F, **replacements: Any) -> F:
-    """Copy a kernel, `function`, so that the global names in `replacements` mean those values.
+    """Copy the kernel `function`, binding its global names to the values in `replacements`.
 
     This keeps an algorithm in ordinary source while a model's generated code is inlined in it.
 
     Returns:
-        The copy, which is made once.
+        The copy, which is cached.
     """
     original: Any = getattr(function, "py_func", function)
     tag = fingerprint(original, *replacements, *replacements.values())[:24]
@@ -143,7 +146,8 @@ def specialise(function: F, **replacements: Any) -> F:
             # Numba names machine code after the function, and two kernels must not share a name.
             copy.__qualname__ = f"{original.__qualname__}_{tag}"
             options = getattr(function, "targetoptions", {})
-            inline, allocates = options.get("forceinline", False), options.get("_nrt", False)
+            inline = options.get("forceinline", False)
+            allocates = options.get("_nrt", False)
             compact = getattr(function, "compact", False)
             _specialised[tag] = kernel(inline=inline, allocates=allocates, compact=compact)(copy)
         specialised: F = _specialised[tag]
@@ -151,11 +155,13 @@ def specialise(function: F, **replacements: Any) -> F:
 
 
 def address_of(function: Any, third: Any = None) -> int:
-    """Compile a plain `function` for `call`. Its arguments are two pointers to floats, a `third`
-    (by default a pointer to integers) and an integer.
+    """Compile a plain `function` so that kernels can `call` it by address.
+
+    Its arguments are two pointers to floats, one of the Numba type `third` (by default a pointer
+    to integers) and an integer.
 
     Returns:
-        Where its code is.
+        The address of its machine code.
     """
     with _lock:
         if function not in _compiled:
@@ -170,7 +176,7 @@ def address_of(function: Any, third: Any = None) -> int:
 
 
 def step_address(step: Any, *records: type[Record]) -> int:
-    """Compile a kernel of three records and a float, and return where its code is."""
+    """Compile a kernel that takes three records and a float, and return its address."""
     signature = (*(record.native_type() for record in records), numba.types.float64)
     try:
         step.compile(signature)

@@ -4,7 +4,7 @@
 again in each kernel that links to it. For loops over a few states or channels, that takes far
 longer to compile and is slower to run.
 
-`FragmentCompiler` takes a kernel that only other kernels call as far as LLVM's IR, and no further.
+`FragmentCompiler` stops at LLVM's intermediate code (IR) for kernels that only other kernels call.
 Numba optimises every function and makes machine code of it, together with all that it calls. For
 nested inline kernels that repeats most of the work at each level, for code that never runs.
 """
@@ -63,4 +63,4 @@ class FragmentCompiler(Compiler):
 
 
 class CompactFragmentCompiler(CompactCompiler, FragmentCompiler):
-    """Both at once."""
+    """Combines `CompactCompiler` and `FragmentCompiler`."""

@@ -1,4 +1,4 @@
-"""Operations on plain addresses, for kernels: vectorised streams, words shared by threads, records.
+"""Operations on raw addresses in kernels: vectorised loads and stores, atomics and records.
 
 Nothing here is checked. An address must come from an array or a record that is still alive.
 """
@@ -24,7 +24,7 @@ def _at(builder: Any, address: Any, kind: Any, *index: Any) -> Any:
 
 
 def _in_stream(builder: Any, access: Any, stream: str) -> Any:
-    """Tell LLVM that streams with different names never overlap, or it would not vectorise."""
+    """Tell LLVM that streams with different names never overlap, which allows it to vectorise."""
     describe = builder.module.add_metadata
     kind = describe([stream, describe(["streams"]), _WORD(0)])
     access.set_metadata("tbaa", describe([kind, kind, _WORD(0)]))
@@ -33,7 +33,7 @@ def _in_stream(builder: Any, access: Any, stream: str) -> Any:
 
 @intrinsic
 def read(typing: Any, address: Any, index: Any) -> Any:
-    """Float number `index` from `address`. The loop must not also `write` it."""
+    """Load the float at `index` from `address`. The same loop must not also `write` to it."""
     return _instruction(
         _FLOAT(_INT, _INT), lambda b, at, k: _in_stream(b, b.load(_at(b, at, _REAL, k)), "read")
     )
@@ -58,15 +58,18 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         place, flag = builder.bitcast(builder.gep(pointer, [k]), _BYTES), ir.IntType(32)
         shape = ir.FunctionType(ir.VoidType(), [_BYTES, flag, flag, flag])
         fetch = builder.module.declare_intrinsic("llvm.prefetch.p0", (), shape)
-        builder.call(fetch, [place, flag(1), flag(3), flag(1)])  # to write, keep it near, data
+        builder.call(fetch, [place, flag(1), flag(3), flag(1)])  # write, high locality, data
 
     return _instruction(types.void(array, _INT), build)
 
 
 @intrinsic
 def accumulate(typing: Any, total: Any, term: Any) -> Any:
-    """An addition that a loop may split over vector lanes. For counts that changes nothing, and
-    for terms of one sign only the last bits."""
+    """An addition that LLVM may reorder, so that a sum can be split over vector lanes.
+
+    Reordering does not change a sum of counts, and changes only the last bits of a sum of terms
+    that have one sign.
+    """
     return _instruction(_FLOAT(_FLOAT, _FLOAT), lambda b, x, y: b.fadd(x, y, flags=("reassoc",)))
 
 
@@ -84,7 +87,7 @@ def multiply_add(typing: Any, first: Any, second: Any, term: Any) -> Any:
 
 @intrinsic
 def atomic_load(typing: Any, address: Any) -> Any:
-    """Read an integer, and see all that the thread that stored it wrote before."""
+    """Load an integer with acquire ordering: the storing thread's earlier writes become visible."""
     return _instruction(
         _INT(_INT), lambda b, at: b.load_atomic(_at(b, at, _WORD), "acquire", 8, typ=_WORD)
     )
@@ -102,7 +105,7 @@ def atomic_store(typing: Any, address: Any, value: Any) -> Any:
 
 @intrinsic
 def compare_and_swap(typing: Any, address: Any, old: Any, new: Any) -> Any:
-    """Replace the integer `old` by `new` in one step. False if something else was there."""
+    """Atomically replace the integer `old` by `new`. Returns False if the value was not `old`."""
 
     def build(builder: Any, at: Any, *numbers: Any) -> Any:
         outcome = builder.cmpxchg(_at(builder, at, _WORD), *numbers, "acq_rel", "acquire")
@@ -112,12 +115,12 @@ def compare_and_swap(typing: Any, address: Any, old: Any, new: Any) -> Any:
 
 
 def record_address(record: Record) -> int:
-    """Where a record is, for a `record_reader`. This one is called from Python."""
+    """The address of a record, for `record_reader`. Call this from Python, not from a kernel."""
     return record._address
 
 
 def record_reader(kind: type[Record]) -> Any:
-    """A function for kernels that gives the record of this class at an address."""
+    """Make a function with which kernels get the record of this class at an address."""
     # The cache's fingerprint follows closures, so naming the layout here keeps it up to date.
     native = kind.native_type()
     layout = native.name

@@ -39,21 +39,26 @@ class _RecordType(types.Type):
 
 
 class Record:
-    """The base of a frozen dataclass whose fields are `int`, `bool`, `float`, `Integers`, `Floats`,
-    `IntegerRows` or `FloatRows`. Kernels read the fields, and can write into the arrays."""
+    """The base class of frozen dataclasses that kernels can take as arguments.
+
+    Each field is an `int`, `bool`, `float`, `Integers`, `Floats`, `IntegerRows` or `FloatRows`.
+    Kernels can read the fields and write into the arrays.
+    """
 
     _numba_type_: ClassVar[Any]
     _address: int
 
     @classmethod
     def native_type(cls) -> Any:
-        """Lay the fields out, once for each class.
+        """Compute the memory layout of the fields, once for each class.
 
         Returns:
-            The type by which Numba knows these records.
+            The Numba type of these records.
         """
         if "_numba_type_" not in vars(cls):
-            hints, layout, words = get_type_hints(cls, include_extras=True), {}, 0
+            hints = get_type_hints(cls, include_extras=True)
+            layout = {}
+            words = 0
             for each in fields(cls):  # type: ignore[arg-type]
                 kind = _SCALARS.get(hints[each.name]) or get_args(hints[each.name])[1]
                 layout[each.name] = (words, kind)
@@ -86,7 +91,7 @@ def private(size: int, kind: Any = np.float64) -> Array:
         kind: A NumPy type of eight bytes.
 
     Returns:
-        Zeros that start a cache line, and share none with another thread's.
+        An array of zeros that starts on a cache line and shares no line with another thread.
     """
     room = np.zeros(size + 3 * _MARGIN, kind)
     start = _MARGIN + -(room.ctypes.data // 8) % _MARGIN
@@ -98,7 +103,7 @@ def _form(kind: Any) -> tuple[Any, int, bool]:
 
 
 @register_model(_RecordType)
-class _Model(models.PrimitiveModel):
+class _RecordDataModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _WORD.as_pointer())
 
@@ -112,7 +117,7 @@ def _unbox(kind: Any, record: Any, c: Any) -> Any:
 
 
 @infer_getattr
-class _Fields(AttributeTemplate):
+class _RecordAttributes(AttributeTemplate):
     key = _RecordType
 
     def generic_resolve(self, kind: Any, name: str) -> Any:
@@ -132,10 +137,8 @@ def _read(context: Any, builder: Any, record: Any, pointer: Any, name: str) -> A
         return builder.bitcast(word(0), ir.DoubleType())
     if not isinstance(kind, types.Array):
         return context.cast(builder, word(0), types.int64, kind)
-    array, shape = (
-        context.make_array(kind)(context, builder),
-        [word(1 + k) for k in range(kind.ndim)],
-    )
+    array = context.make_array(kind)(context, builder)
+    shape = [word(1 + k) for k in range(kind.ndim)]
     strides = [*(builder.mul(length, _WORD(8)) for length in shape[1:]), _WORD(8)]
     populate_array(array, builder.inttoptr(word(0), array.data.type), shape, strides, 8, None)
     return array._getvalue()

@@ -1,4 +1,4 @@
-"""Random bits as numbers, with no branch and no library call, so that loops over them vectorise."""
+"""Convert random bits to numbers without branches or library calls, so that loops vectorise."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _C0, _C1, _C2, _C3, _C4, _C5, _C6 = (
 
 @kernel(inline=True)
 def uniform_of_bits(bits: Any) -> float:
-    """What `uniform` makes of 64 `bits` from `next_words`, in a form that AVX2 can vectorise.
+    """Convert 64 `bits` from `next_words` as `uniform` does, in a form that AVX2 can vectorise.
 
     Returns:
         A number strictly between 0 and 1.
@@ -40,7 +40,7 @@ def uniform_of_bits(bits: Any) -> float:
 
 @kernel(inline=True)
 def minus_log(x: float) -> float:
-    """Take the logarithm of an `x` strictly between 0 and 1.
+    """Compute -log(x) for an `x` strictly between 0 and 1.
 
     With x = m 2^k and m within a factor sqrt(2) of 1, log m = 2 atanh((m - 1) / (m + 1)).
 

@@ -39,7 +39,7 @@ def _log_poisson(k: float, mean: float) -> float:
 
 @kernel(inline=True)
 def _invert(u: float, mass: float, rise: float, fall: float) -> float:
-    """Walk up a law with P(0) = mass and P(k) / P(k - 1) = rise / k - fall."""
+    """Invert, at `u`, the CDF of a count with P(0) = mass and P(k) / P(k - 1) = rise / k - fall."""
     k = 0.0
     while u > mass > 0:
         u -= mass
@@ -66,21 +66,22 @@ def poisson(stream: Array, mean: float) -> float:
     if mean < _LEAST_FOR_REJECTION:
         u = uniform(stream)
         return 0.0 if u < 1 - mean else _invert(u, math.exp(-mean), mean, 0.0)
-    sd, whole = math.sqrt(mean), np.floor(mean)
-    k: float = whole + np.floor(mean - whole + sd * normal(stream))
-    # A floored normal is too likely only below the mean, by less than this cubic. It is nearly
-    # always kept, so the processor predicts the branch.
+    sd = math.sqrt(mean)
+    base = np.floor(mean)
+    k: float = base + np.floor(mean - base + sd * normal(stream))
+    # The floored normal exceeds the Poisson mass only below the mean, and this cubic bounds the
+    # excess. The candidate is nearly always accepted, so the processor predicts the branch.
     u, below = uniform(stream), mean - k
     if (k >= 0) & ((below < _TOO_LIKELY_FROM) | (6 * mean * mean * u >= below * below * below)):
         return k
     if k >= 0 and _floored_normal(k, mean) * (1 - u) <= math.exp(_log_poisson(k, mean)):
         return k
-    # What was refused goes where the normal falls short, drawn under a Laplace hat.
+    # After a rejection, sample the Poisson mass that the normal lacks, under a Laplace envelope.
     while True:
         e, u = -math.log(uniform(stream)), 2 * uniform(stream) - 1
         z = _HAT_CENTRE + math.copysign(e, u)
         if z > _HAT_START:
-            k = whole + np.floor(mean - whole + sd * z)
+            k = base + np.floor(mean - base + sd * z)
             short = math.exp(_log_poisson(k, mean)) - _floored_normal(k, mean)
             if _HAT_HEIGHT / mean * abs(u) <= short * math.exp(e):
                 return k
@@ -88,8 +89,10 @@ def poisson(stream: Array, mean: float) -> float:
 
 @kernel(inline=True)
 def _floored_normal(k: float, mean: float) -> float:
-    """The mass from k to k + 1 of a normal with this mean and variance, by Hermite's series about
-    the middle. A difference of error functions would lose the digits that matter."""
+    """The probability of [k, k + 1] under a normal whose mean and variance are both `mean`.
+
+    It uses a Hermite series about the midpoint, as a difference of error functions would cancel.
+    """
     x2, b = (k - mean + 0.5) ** 2 / mean, 1 / (24 * mean)
     second, fourth, sixth = x2 - 1, (x2 - 6) * x2 + 3, ((x2 - 15) * x2 + 45) * x2 - 15
     series = 1 + b * (second + 0.3 * b * (fourth + b / 7 * sixth))
@@ -103,7 +106,7 @@ def binomial(stream: Array, n: float, p: float) -> float:
     Args:
         stream: The run's random stream.
         n: The number of trials.
-        p: The chance of each.
+        p: The probability of success in each trial.
 
     Returns:
         The number of successes.
@@ -123,13 +126,15 @@ def binomial(stream: Array, n: float, p: float) -> float:
 @kernel(inline=True)
 def _binomial_by_rejection(stream: Array, n: float, p: float) -> float:
     mean = n * p
-    sd, whole = math.sqrt(mean * (1 - p)), np.floor(mean)
+    sd = math.sqrt(mean * (1 - p))
+    base = np.floor(mean)
     b = 1.15 + 2.53 * sd
-    a, squeeze = 0.0248 * b + 0.01 * p - 0.0873, 0.92 - 4.2 / b
+    a = 0.0248 * b + 0.01 * p - 0.0873
+    squeeze = 0.92 - 4.2 / b
     while True:
         u, v = uniform(stream) - 0.5, uniform(stream)
         edge = 0.5 - abs(u)
-        k: float = whole + np.floor((2 * a / edge + b) * u + (mean - whole) + 0.5)
+        k: float = base + np.floor((2 * a / edge + b) * u + (mean - base) + 0.5)
         if not 0 <= k <= n:
             continue
         if edge >= 0.07 and v <= squeeze:
@@ -142,7 +147,8 @@ def _binomial_by_rejection(stream: Array, n: float, p: float) -> float:
             return k
 
 
-_LAYERS, _TAIL = 128, 3.442619855896652
+_LAYERS = 128
+_TAIL = 3.442619855896652
 
 
 def _ziggurat() -> Array:

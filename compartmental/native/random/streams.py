@@ -32,7 +32,7 @@ def start_stream(stream: Array, seed: int, run: int) -> None:
     Args:
         stream: Four words, which are overwritten.
         seed: Picks a SplitMix64 sequence.
-        run: Run `i` takes words `4 i` to `4 i + 3` of it.
+        run: The number of the run. Run `i` takes words `4 i` to `4 i + 3` of that sequence.
     """
     position = _mix(_U(seed) + _GOLDEN) + _U(4) * _U(run) * _GOLDEN
     for k in range(4):
@@ -42,7 +42,7 @@ def start_stream(stream: Array, seed: int, run: int) -> None:
 
 @kernel(inline=True)
 def next_words(a: Word, b: Word, c: Word, d: Word) -> tuple[Word, Word, Word, Word, Word]:
-    """Step a stream whose words `a`, `b`, `c` and `d` a kernel keeps apart.
+    """Advance a stream whose four words `a`, `b`, `c` and `d` are held in separate variables.
 
     Returns:
         64 random bits, and the next four words.

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from compartmental.errors import CompartmentalError, suggest
-from compartmental.interrupts import whole_imports
+from compartmental.interrupts import safe_interrupts
 from compartmental.plots.axes import date_axis, plain, shade
 from compartmental.plots.figures import panel_grid, without_tex
 from compartmental.plots.result.curves import INFECTED, CurveRequest, Curves, is_dimension, names_in
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 
-@whole_imports()
+@safe_interrupts()
 @without_tex()
 def plot(
     result: Dataset,
