@@ -13,6 +13,7 @@ from typing import NamedTuple
 from compartmental.errors import warn
 from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.likelihoods.base import as_noisy
+from compartmental.fitting.objective import Objective
 from compartmental.fitting.optimise.maximum import maximise
 from compartmental.fitting.optimise.noisy_maximum import maximise_noisy
 from compartmental.fitting.read.fit_file import Setup, read_fit
@@ -20,7 +21,6 @@ from compartmental.fitting.results.fit import Fit
 from compartmental.fitting.results.output import checked_folder
 from compartmental.fitting.sample.posterior import add_plausible_draws, sample_posterior
 from compartmental.fitting.sample.target import Posterior
-from compartmental.fitting.surface import Surface
 from compartmental.fitting.trust import check_backend
 from compartmental.fitting.work import Work
 from compartmental.interrupts import safe_interrupts
@@ -33,7 +33,7 @@ _SAME_NUMBERS = ("name", "description", "forecast", "draws", "ess", "max_iterati
 """Keys that either change no task's result, or are among its arguments."""
 
 
-class Finished(NamedTuple):
+class FinishedFit(NamedTuple):
     fit: Fit
     setup: Setup
     found: Estimate
@@ -82,7 +82,7 @@ def check_fit(source: Source) -> str:
 
 def run_fit(
     setup: Setup, out: str | os.PathLike[str] | None, scheduler: str | None, workers: int | None
-) -> Finished:
+) -> FinishedFit:
     """Fit and save. A folder that could not be written is refused before any work is done."""
     check_executor(scheduler, workers)
     path = None if out is None else checked_folder(setup, out).path
@@ -97,24 +97,26 @@ def run_fit(
     # Chains and filters are kept, so that another forecast or a longer run need not repeat them.
     if path is not None and not found.draws and not setup.likelihood.is_noisy:
         shutil.rmtree(work_folder(path, "fit"), ignore_errors=True)
-    return Finished(result, setup, found, files)
+    return FinishedFit(result, setup, found, files)
 
 
 def _estimate(setup: Setup, work: Work) -> tuple[Setup, Estimate]:
     """With a filter, the setup comes back with the number of particles that was chosen."""
     settings = setup.settings
-    surface = (Posterior if settings.is_posterior else Surface)(setup.likelihood, setup.unknowns)
+    objective = (Posterior if settings.is_posterior else Objective)(
+        setup.likelihood, setup.unknowns
+    )
     if settings.is_posterior:
-        found, surface = sample_posterior(surface, settings, work)
+        found, objective = sample_posterior(objective, settings, work)
     elif setup.likelihood.is_noisy:
-        found, surface = maximise_noisy(surface, settings, work)
+        found, objective = maximise_noisy(objective, settings, work)
     else:
-        found = maximise(surface, settings, work)
+        found = maximise(objective, settings, work)
     with steady_progress("checking", None):
-        check_backend(surface.likelihood, found)
+        check_backend(objective.likelihood, found)
     if setup.forecast and not settings.is_posterior:
-        add_plausible_draws(found, surface, settings, work)
-    return replace(setup, likelihood=surface.likelihood), found
+        add_plausible_draws(found, objective, settings, work)
+    return replace(setup, likelihood=objective.likelihood), found
 
 
 def _identity(setup: Setup) -> str:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from compartmental.errors import Problem
 from compartmental.expressions.evaluation import Array
 
-Kind = Literal[
+WarningKind = Literal[
     "on-bound",
     "not-identifiable",
     "not-converged",
@@ -22,7 +22,7 @@ Kind = Literal[
 
 @dataclass(frozen=True)
 class FitWarning:
-    kind: Kind
+    kind: WarningKind
     name: str
     """The unknown that it is about; empty if it is about the whole fit."""
     problem: Problem

@@ -11,7 +11,7 @@ from typing import Any
 
 from compartmental.errors import CompartmentalError
 from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
-from compartmental.fitting.surface import Surface
+from compartmental.fitting.objective import Objective
 from compartmental.plugin.registry import Registry
 from compartmental.workflow.execution.executor import Executor
 from compartmental.workflow.execution.journal import Journal
@@ -22,20 +22,20 @@ Data = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class _Task:
+class _FitTask:
     function: Callable[..., Data]
-    surface: Surface
+    objective: Objective
     arguments: Data
     count = 1
 
     @property
     def backend(self) -> str:
-        return self.surface.likelihood.solver.backend.name
+        return self.objective.likelihood.solver.backend.name
 
     def perform(self, threads: int, registry: Registry) -> TaskResult:
-        if isinstance(self.surface.likelihood, ParticleFilter):
-            self.surface.likelihood.threads = threads
-        return TaskResult(self.function(self.surface, **self.arguments))
+        if isinstance(self.objective.likelihood, ParticleFilter):
+            self.objective.likelihood.threads = threads
+        return TaskResult(self.function(self.objective, **self.arguments))
 
 
 @dataclass
@@ -49,29 +49,29 @@ class Work:
     def map(
         self,
         function: Callable[..., Data],
-        surface: Surface,
+        objective: Objective,
         arguments: Sequence[Data],
         report: Callable[[float], None] = lambda done: None,
         later: int = 0,
     ) -> list[Data]:
-        """`function(surface, **each)` for each of the arguments, from the journal where it can be.
+        """`function(objective, **each)` for each of the arguments, or its result in the journal.
 
         Args:
             function: At the top level of a module. Its result depends on its arguments alone.
-            surface: The likelihood, on the scale of a search.
+            objective: The likelihood, on the scale of a search.
             arguments: One mapping for each task.
             report: Is told how many tasks are done.
             later: About how many tasks further calls will bring.
         """
-        particles = getattr(surface.likelihood, "particles", 0)
-        name = json.dumps([self.identity, function.__name__, type(surface).__name__, particles])
+        particles = getattr(objective.likelihood, "particles", 0)
+        name = json.dumps([self.identity, function.__name__, type(objective).__name__, particles])
         keys = [
             hashlib.sha256(name.encode() + TaskResult(a).to_bytes()).hexdigest() for a in arguments
         ]
         finished = self.journal.finished(keys)
         due = [number for number, key in enumerate(keys) if key not in finished]
         self.used |= set(keys)
-        tasks = [partial(_Task, function, surface, arguments[number]) for number in due]
+        tasks = [partial(_FitTask, function, objective, arguments[number]) for number in due]
         for done, (number, piece) in enumerate(self.executor.perform(tasks, later), 1):
             for message in piece.failures.values():
                 raise CompartmentalError(message.rstrip("."))

@@ -15,9 +15,9 @@ from scipy import optimize, special, stats
 from scipy.integrate import solve_ivp
 
 import compartmental as cm
+from compartmental.fitting.objective import Objective
 from compartmental.fitting.optimise.search import choose_starts
 from compartmental.fitting.read.fit_file import read_fit
-from compartmental.fitting.surface import Surface
 from tests.benchmarks.harness import DATA, Figure, best_times, seconds
 
 FILE = DATA / "outbreaks" / "influenza_england_1978_school.csv"
@@ -87,8 +87,8 @@ def measure():
         yield Figure("boarding-school fit", "skipped: its outside data are absent")
         return
     setup = read_fit(FIT)
-    surface = Surface(setup.likelihood, setup.unknowns)
-    starts = np.log(surface.values(choose_starts(surface, 5, 0)))
+    objective = Objective(setup.likelihood, setup.unknowns)
+    starts = np.log(objective.values(choose_starts(objective, 5, 0)))
     methods = ("LSODA", "RK45", "DOP853")
     trials = best_times(*(partial(direct_fit, starts, each) for each in methods), repeats=1)
     method = methods[np.argmin(trials)]

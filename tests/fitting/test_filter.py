@@ -12,10 +12,10 @@ import compartmental as cm
 from compartmental import native
 from compartmental.compiler import network
 from compartmental.fitting.likelihoods import particles
+from compartmental.fitting.objective import Objective
 from compartmental.fitting.optimise.iterated_filtering import climb
 from compartmental.fitting.optimise.noisy_profiles import adjusted_profile
 from compartmental.fitting.read.fit_file import read_fit
-from compartmental.fitting.surface import Surface
 from compartmental.native.simulate.resampling import choose_ancestors
 from compartmental.plugin import Backend, EnsembleOptions, Noise
 from compartmental.plugin.registry import discover
@@ -278,7 +278,7 @@ def test_iterated_filtering_seeks_an_equilibrium_only_at_the_start_of_a_pass(tab
     }
     with pytest.warns(cm.CompartmentalWarning, match="`method: posterior`"):
         setup = read_fit(source)
-    surface = Surface(setup.likelihood, setup.unknowns)
-    found = climb(surface, surface.points(np.array([150.0])), [], 4, 0.3, 1, [0])
-    assert surface.named(found["point"])["rate"] == pytest.approx(200, rel=0.1)
+    objective = Objective(setup.likelihood, setup.unknowns)
+    found = climb(objective, objective.points(np.array([150.0])), [], 4, 0.3, 1, [0])
+    assert objective.named(found["point"])["rate"] == pytest.approx(200, rel=0.1)
     assert solved.count(20) == 4

@@ -14,9 +14,9 @@ from pytest import approx
 from scipy import special, stats
 
 import compartmental as cm
+from compartmental.fitting.objective import Objective
 from compartmental.fitting.optimise import iterated_filtering
 from compartmental.fitting.read.fit_file import read_fit
-from compartmental.fitting.surface import Surface
 from tests.agreement import FALSE_ALARM, mean_agrees
 
 long = pytest.mark.long
@@ -157,7 +157,7 @@ def test_a_search_follows_consetts_ridge_only_with_shaped_steps(outbreak, monkey
     if not is_shaped:
         monkeypatch.setattr(iterated_filtering, "_FULL_SHAPE_SPREAD", np.inf)
     setup = read_fit(outbreak("consett"))
-    surface = Surface(setup.likelihood, setup.unknowns)
-    far = surface.points(np.array([60, 0.6, 0.04]))
-    ends = [iterated_filtering.climb(surface, far, [], 60, 0.3, 5, [k]) for k in range(9)]
+    objective = Objective(setup.likelihood, setup.unknowns)
+    far = objective.points(np.array([60, 0.6, 0.04]))
+    ends = [iterated_filtering.climb(objective, far, [], 60, 0.3, 5, [k]) for k in range(9)]
     assert (np.median([end["cost"] for end in ends]) < 105) == is_shaped

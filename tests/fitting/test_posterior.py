@@ -14,11 +14,11 @@ from pytest import approx
 from scipy import stats
 
 import compartmental as cm
+from compartmental.fitting.objective import Objective
 from compartmental.fitting.read.fit_file import read_fit
 from compartmental.fitting.results.output import checked_folder
 from compartmental.fitting.sample import chains
 from compartmental.fitting.sample.metropolis import measure_scales
-from compartmental.fitting.surface import Surface
 from compartmental.workflow.execution import local
 from tests.agreement import FALSE_ALARM, mean_agrees
 from tests.conftest import ROOT
@@ -85,8 +85,8 @@ def test_the_first_steps_of_a_forecast_are_about_one_standard_error(tmp_path):
     source = arrivals(tmp_path, method=None, estimate={"rate": [1, 1e5]})
     source["data"].write_text("date,y\n2030-01-02,5000\n2030-01-03,5000\n")
     setup = read_fit({key: value for key, value in source.items() if value})
-    surface = Surface(setup.likelihood, setup.unknowns)
-    scales = measure_scales(surface, surface.points(np.array([5e3])))["scales"]
+    objective = Objective(setup.likelihood, setup.unknowns)
+    scales = measure_scales(objective, objective.points(np.array([5e3])))["scales"]
     assert scales == approx([0.01], rel=0.05)
 
 
@@ -121,11 +121,11 @@ def test_a_figure_shows_in_a_notebook_that_has_not_loaded_pyplot(fitted):
 def test_a_fit_that_is_stopped_resumes_with_the_same_numbers(fitted, tmp_path, monkeypatch):
     real, calls = chains.ensemble_steps, []
 
-    def ensemble_steps(surface, **arguments):
+    def ensemble_steps(objective, **arguments):
         calls.append(arguments["seed"])
         if len(calls) == 7:
             raise KeyboardInterrupt
-        return real(surface, **arguments)
+        return real(objective, **arguments)
 
     monkeypatch.setattr(chains, "ensemble_steps", ensemble_steps)
     with pytest.raises(KeyboardInterrupt):
@@ -183,10 +183,10 @@ import json, os, signal, sys
 import compartmental as cm
 from compartmental.fitting.sample import chains
 
-def metropolis_steps(surface, real=chains.metropolis_steps, **arguments):
+def metropolis_steps(objective, real=chains.metropolis_steps, **arguments):
     if arguments["seed"] == [0, 2, 51]:
         os.kill(os.getpid(), signal.SIGKILL)
-    return real(surface, **arguments)
+    return real(objective, **arguments)
 
 chains.metropolis_steps = metropolis_steps
 cm.fit(json.loads(sys.argv[1]), sys.argv[2], workers=1)
@@ -200,9 +200,9 @@ def test_a_filters_fit_that_is_killed_resumes_with_the_same_numbers(table, tmp_p
     assert killed.returncode == -signal.SIGKILL
     unbroken, real, seeds = cm.fit(source, workers=1), chains.metropolis_steps, []
 
-    def metropolis_steps(surface, **arguments):
+    def metropolis_steps(objective, **arguments):
         seeds.append(arguments["seed"])
-        return real(surface, **arguments)
+        return real(objective, **arguments)
 
     monkeypatch.setattr(chains, "metropolis_steps", metropolis_steps)
     resumed = cm.fit(source, out, workers=1)

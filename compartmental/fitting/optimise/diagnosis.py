@@ -8,10 +8,10 @@ from itertools import compress
 import numpy as np
 
 from compartmental.errors import Problem
-from compartmental.fitting.estimate import FitWarning, Kind
+from compartmental.fitting.estimate import FitWarning, WarningKind
+from compartmental.fitting.objective import Objective
 from compartmental.fitting.optimise.profiles import Profile
 from compartmental.fitting.optimise.search import Optimum
-from compartmental.fitting.surface import Surface
 from compartmental.fitting.unknowns import Unknown
 
 _SAME_MAXIMUM = 0.01
@@ -26,7 +26,7 @@ def agreeing(optima: Sequence[Optimum]) -> int:
 
 
 def diagnose(
-    surface: Surface, optima: Sequence[Optimum], profiles: Sequence[Profile], starts: int
+    objective: Objective, optima: Sequence[Optimum], profiles: Sequence[Profile], starts: int
 ) -> Iterator[FitWarning]:
     best = optima[0]
     if not best.converged:
@@ -38,8 +38,8 @@ def diagnose(
         remedy = "There may be a better; raise `starts`."
         yield FitWarning("not-converged", "", Problem(message, remedy))
     level = [p.point for each in profiles for p in each.points if p.cost < best.cost + _NO_FALL]
-    for axis, unknown in enumerate(surface.unknowns):
-        ends = (surface.low[axis], surface.high[axis])
+    for axis, unknown in enumerate(objective.unknowns):
+        ends = (objective.low[axis], objective.high[axis])
         on_bound = np.isclose(best.point[axis], ends, rtol=0, atol=1e-9).tolist()
         if not profiles:
             yield from of_bounds(unknown, on_bound, [False, False], False)
@@ -87,7 +87,7 @@ def of_bounds(
         yield _about(unknown, "not-identifiable", message, remedy)
 
 
-def _about(unknown: Unknown, kind: Kind, message: str, remedy: str) -> FitWarning:
+def _about(unknown: Unknown, kind: WarningKind, message: str, remedy: str) -> FitWarning:
     return FitWarning(
         kind, unknown.key, Problem(f"'{unknown.key}' {message}", remedy, unknown.place)
     )

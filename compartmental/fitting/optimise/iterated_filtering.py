@@ -20,7 +20,7 @@ from compartmental.compiler.network import Network, compile_model, without_equil
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
-from compartmental.fitting.surface import Surface
+from compartmental.fitting.objective import Objective
 from compartmental.fitting.unknowns import feeding_counts
 from compartmental.fitting.work import Data
 
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 FEWEST_PARTICLES, MOST_PARTICLES = 100, 20_000
 _LAST_SPREAD = 0.02
-"""How far the parameters wander in the last pass, in `Surface.scales`."""
+"""How far the parameters wander in the last pass, in `Objective.scales`."""
 _FULL_SHAPE_SPREAD = 0.06
 """Below this spread the shaped step shrinks too, or the mean could lie off a curved ridge."""
 _SHAPE_MEMORY = 0.7
@@ -37,21 +37,21 @@ _SHAPE_MEMORY = 0.7
 _PILOT_PARTICLES, _PILOT_REPEATS = 500, 12
 
 
-def filter_of(surface: Surface) -> ParticleFilter:
-    assert isinstance(surface.likelihood, ParticleFilter)
-    return surface.likelihood
+def filter_of(objective: Objective) -> ParticleFilter:
+    assert isinstance(objective.likelihood, ParticleFilter)
+    return objective.likelihood
 
 
-def with_particles(surface: Surface, particles: int) -> Surface:
-    return type(surface)(replace(filter_of(surface), particles=particles), surface.unknowns)
+def with_particles(objective: Objective, particles: int) -> Objective:
+    return type(objective)(replace(filter_of(objective), particles=particles), objective.unknowns)
 
 
-def choose_particles(surface: Surface, point: Array, sd: float) -> Data:
+def choose_particles(objective: Objective, point: Array, sd: float) -> Data:
     """How many give the log-likelihood at the point about this standard deviation."""
     particles = _PILOT_PARTICLES
     while True:
-        logs = filter_of(with_particles(surface, particles)).repeats(
-            surface.named(point), _PILOT_REPEATS
+        logs = filter_of(with_particles(objective, particles)).repeats(
+            objective.named(point), _PILOT_REPEATS
         )
         ratio = np.var(logs, ddof=1) / sd**2 if np.isfinite(logs).all() else np.inf
         # The variance falls as 1 / particles only once it is small, so measure again on the way.
@@ -67,7 +67,7 @@ def log_mean(logs: Array) -> float:
 
 
 def climb(
-    surface: Surface,
+    objective: Objective,
     start: Array,
     held: Sequence[int],
     passes: int,
@@ -78,20 +78,20 @@ def climb(
     """Search from a point, and estimate the log-likelihood where the search ends.
 
     Args:
-        surface: Its prior, if it has one, is climbed too.
+        objective: Its prior, if it has one, is climbed too.
         start: The first point.
         held: The axes that stay where they are.
         passes: How often to filter.
-        spread: How far the parameters wander in the first pass, in `Surface.scales`.
+        spread: How far the parameters wander in the first pass, in `Objective.scales`.
         repeats: How many filters to average at the end.
         seed: Picks the random numbers.
 
     Returns:
         The `point`, and its `cost`.
     """
-    likelihood, random = filter_of(surface), np.random.default_rng(seed)
-    walk, point = _Walk(surface, start, random), start
-    free = np.where(np.isin(np.arange(len(start)), held), 0, surface.scales)
+    likelihood, random = filter_of(objective), np.random.default_rng(seed)
+    walk, point = _Perturbation(objective, start, random), start
+    free = np.where(np.isin(np.arange(len(start)), held), 0, objective.scales)
     if free.any() and passes:
         for size in np.geomspace(spread, _LAST_SPREAD, passes):
             walk.spread, before = size * free, walk.points.mean(axis=0)
@@ -101,13 +101,13 @@ def climb(
             walk.shape += (1 - _SHAPE_MEMORY) * (moves.T @ moves / len(moves) - walk.shape)
         point = np.where(free > 0, walk.points.mean(axis=0), start)
     try:
-        logs = likelihood.repeats(surface.named(point), repeats, int(random.integers(2**62)))
+        logs = likelihood.repeats(objective.named(point), repeats, int(random.integers(2**62)))
     except CompartmentalError:
         logs = np.array([-np.inf])
-    return {"point": point, "cost": -log_mean(logs) - float(surface.log_prior(point[None])[0])}
+    return {"point": point, "cost": -log_mean(logs) - float(objective.log_prior(point[None])[0])}
 
 
-class _Walk:
+class _Perturbation:
     """An unknown that gives an initial count steps only at the start, where it has its effect.
 
     Attributes:
@@ -117,16 +117,16 @@ class _Walk:
         unsettled: The network that seeks no equilibrium, for steps that need only the parameters.
     """
 
-    def __init__(self, surface: Surface, start: Array, random: np.random.Generator) -> None:
-        likelihood = filter_of(surface)
-        self.surface, self.random = surface, random
+    def __init__(self, objective: Objective, start: Array, random: np.random.Generator) -> None:
+        likelihood = filter_of(objective)
+        self.objective, self.random = objective, random
         self.network = compile_model(likelihood.watched)
         self.unsettled = without_equilibrium(self.network)
         self.points, self.spread = np.tile(start, (likelihood.particles, 1)), np.zeros(len(start))
         self.shape = np.zeros((len(start), len(start)))
         self.shaped: Array = np.zeros(len(start))
-        initial = feeding_counts(likelihood.watched, surface.unknowns)
-        self.is_initial = np.array([each in initial for each in surface.unknowns])
+        initial = feeding_counts(likelihood.watched, objective.unknowns)
+        self.is_initial = np.array([each in initial for each in objective.unknowns])
         self.times = sum(map(bool, likelihood.rows_at))
         self.settings = np.zeros(0)
 
@@ -141,7 +141,7 @@ class _Walk:
         return frames
 
     def log_weights(self) -> Array | float:
-        return self.surface.log_prior(self.points) / self.times
+        return self.objective.log_prior(self.points) / self.times
 
     def step(self, ancestors: Array, runs: Runs) -> None:
         self.points, self.settings = self.points[ancestors], self.settings[ancestors]
@@ -156,11 +156,11 @@ class _Walk:
 
     def _moved(self, shares: Array, further: Array | float = 0.0) -> Array:
         steps = shares * self.spread * self.random.standard_normal(self.points.shape)
-        return self.surface.reflected(self.points + steps + further)
+        return self.objective.reflected(self.points + steps + further)
 
     def _frames(self, network: Network, points: Array) -> Array:
-        values = dict(zip(self.surface.keys, self.surface.values(points).T, strict=True))
-        return network.frames(values, whole=filter_of(self.surface).is_whole)
+        values = dict(zip(self.objective.keys, self.objective.values(points).T, strict=True))
+        return network.frames(values, whole=filter_of(self.objective).is_whole)
 
     def _frames_or_stay(self, network: Network, moved: Array, rows: Array) -> Array:
         try:

@@ -7,6 +7,7 @@ import numpy as np
 from compartmental.errors import CompartmentalError, Problem
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.estimate import Estimate, FitWarning
+from compartmental.fitting.objective import Objective
 from compartmental.fitting.optimise.iterated_filtering import (
     choose_particles,
     climb,
@@ -15,8 +16,7 @@ from compartmental.fitting.optimise.iterated_filtering import (
 )
 from compartmental.fitting.optimise.noisy_profiles import add_interval, noisy_profiles
 from compartmental.fitting.optimise.search import choose_starts
-from compartmental.fitting.read.settings import Settings
-from compartmental.fitting.surface import Surface
+from compartmental.fitting.read.settings import FitSettings
 from compartmental.fitting.work import Data, Work
 from compartmental.progress import steady_progress
 
@@ -26,67 +26,71 @@ _SAME_MAXIMUM = 2.0
 
 
 def search(
-    surface: Surface, settings: Settings, work: Work, passes: int, sd: float
-) -> tuple[Surface, list[Data]]:
-    """Climb from several starts. Gives the surface with enough particles for a log-likelihood of
+    objective: Objective, settings: FitSettings, work: Work, passes: int, sd: float
+) -> tuple[Objective, list[Data]]:
+    """Climb from several starts. Gives the objective with enough particles for a log-likelihood of
     this `sd` at the best end, unless the file says how many, and the ends, best first."""
     common = {"held": [], "passes": passes, "spread": _SEARCH_SPREAD, "repeats": 5}
     with steady_progress("trying starts", None):
-        surface, starts = _starts(surface, settings)
+        objective, starts = _starts(objective, settings)
     tasks = [common | {"start": x, "seed": [settings.seed, k]} for k, x in enumerate(starts)]
     with steady_progress("iterated filtering", len(tasks)) as report:
         ends = sorted(
-            work.map(climb, surface, tasks, report, later=20), key=lambda end: end["cost"]
+            work.map(climb, objective, tasks, report, later=20), key=lambda end: end["cost"]
         )
     if ends[0]["cost"] == np.inf:
         ends = [{"point": starts[0], "cost": 0.0}]
     if settings.particles is None:
         task = {"point": ends[0]["point"], "sd": sd}
         with steady_progress("choosing the particles", None):
-            chosen = work.map(choose_particles, surface, [task])[0]
-        surface = with_particles(surface, chosen["particles"])
-    return surface, ends
+            chosen = work.map(choose_particles, objective, [task])[0]
+        objective = with_particles(objective, chosen["particles"])
+    return objective, ends
 
 
-def _starts(surface: Surface, settings: Settings) -> tuple[Surface, Array]:
+def _starts(objective: Objective, settings: FitSettings) -> tuple[Objective, Array]:
     try:
-        return surface, choose_starts(surface, settings.starts, settings.seed)
+        return objective, choose_starts(objective, settings.starts, settings.seed)
     except CompartmentalError:
         if settings.particles is not None:
             raise
     # Data that few paths can give may only need more particles.
-    surface = with_particles(surface, 10 * filter_of(surface).particles)
-    return surface, choose_starts(surface, settings.starts, settings.seed)
+    objective = with_particles(objective, 10 * filter_of(objective).particles)
+    return objective, choose_starts(objective, settings.starts, settings.seed)
 
 
-def maximise_noisy(surface: Surface, settings: Settings, work: Work) -> tuple[Estimate, Surface]:
-    """The estimate, and the surface with the number of particles that was settled on."""
-    pilot = surface
-    surface, ends = search(surface, settings, work, settings.max_iterations or _PASSES, 0.7)
-    surface = max(surface, pilot, key=lambda each: filter_of(each).particles)
+def maximise_noisy(
+    objective: Objective, settings: FitSettings, work: Work
+) -> tuple[Estimate, Objective]:
+    """The estimate, and the objective with the number of particles that was settled on."""
+    pilot = objective
+    objective, ends = search(objective, settings, work, settings.max_iterations or _PASSES, 0.7)
+    objective = max(objective, pilot, key=lambda each: filter_of(each).particles)
     agreeing = sum(end["cost"] < ends[0]["cost"] + _SAME_MAXIMUM for end in ends)
-    best = _polish(surface, settings, work, ends, 1)
+    best = _polish(objective, settings, work, ends, 1)
     if best["cost"] == np.inf:
         raise CompartmentalError(
             "iterated filtering ended where no particle gives the data",
             "Raise `particles`, give a `guess`, or allow the observations more noise.",
         )
-    profiles = noisy_profiles(surface, settings, work, best) if settings.intervals else []
+    profiles = noisy_profiles(objective, settings, work, best) if settings.intervals else []
     visited = sorted((end for each in profiles for end in each), key=lambda end: end["cost"])
     if visited and visited[0]["cost"] < best["cost"] - 1:
-        best = _polish(surface, settings, work, [best, *visited], 2)
-    found = Estimate(surface.named(best["point"]), {}, -best["cost"])
+        best = _polish(objective, settings, work, [best, *visited], 2)
+    found = Estimate(objective.named(best["point"]), {}, -best["cost"])
     found.record["searches"] = {"run": len(ends), "at_maximum": agreeing}
     if len(ends) > 1 and agreeing == 1:
         message = "the searches have not converged on one maximum: only one reached the best"
         remedy = "There may be a better; raise `starts`, `max_iterations` or `particles`."
         found.warnings.append(FitWarning("not-converged", "", Problem(message, remedy)))
     for axis, points in enumerate(profiles):
-        add_interval(found, surface, axis, [*points, best], settings.level)
-    return found, surface
+        add_interval(found, objective, axis, [*points, best], settings.level)
+    return found, objective
 
 
-def _polish(surface: Surface, settings: Settings, work: Work, ends: list[Data], stage: int) -> Data:
+def _polish(
+    objective: Objective, settings: FitSettings, work: Work, ends: list[Data], stage: int
+) -> Data:
     """Climb a little further from the best few, and judge them by fresh filters."""
     common = {"held": [], "passes": _POLISH_PASSES, "spread": _POLISH_SPREAD, "repeats": 10}
     tasks = [
@@ -94,4 +98,4 @@ def _polish(surface: Surface, settings: Settings, work: Work, ends: list[Data], 
         for k, end in enumerate(ends[:3])
     ]
     with steady_progress("refining the best", len(tasks)) as report:
-        return min(work.map(climb, surface, tasks, report), key=lambda end: end["cost"])
+        return min(work.map(climb, objective, tasks, report), key=lambda end: end["cost"])

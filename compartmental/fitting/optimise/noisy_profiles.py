@@ -12,12 +12,12 @@ from scipy import special
 from compartmental.errors import Problem
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.estimate import Estimate, FitWarning
+from compartmental.fitting.objective import Objective
 from compartmental.fitting.optimise.diagnosis import of_bounds
 from compartmental.fitting.optimise.iterated_filtering import (
     climb,
 )
-from compartmental.fitting.read.settings import Settings
-from compartmental.fitting.surface import Surface
+from compartmental.fitting.read.settings import FitSettings
 from compartmental.fitting.work import Data, Work
 from compartmental.progress import steady_progress
 
@@ -29,17 +29,17 @@ _SPAN = 0.75
 
 
 def noisy_profiles(
-    surface: Surface, settings: Settings, work: Work, best: Data
+    objective: Objective, settings: FitSettings, work: Work, best: Data
 ) -> list[list[Data]]:
     """First find how far each profile must reach, and then fill it with evenly spaced points."""
-    axes, fall = range(len(surface.keys)), _chi_square(settings.level) / 2 + _BEYOND
+    axes, fall = range(len(objective.keys)), _chi_square(settings.level) / 2 + _BEYOND
     sides = [
         {"best": best, "axis": axis, "sign": sign, "fall": fall, "seed": settings.seed}
         for axis in axes
         for sign in (-1, 1)
     ]
     with steady_progress("profiles", len(sides) * 4 + len(axes) * _PROFILE_POINTS) as report:
-        reached = work.map(reach, surface, sides, lambda done: report(4 * done), later=50)
+        reached = work.map(reach, objective, sides, lambda done: report(4 * done), later=50)
         tasks, known = [], []
         for axis, below, above in zip(axes, reached[::2], reached[1::2], strict=True):
             ends = [*below["ends"][::-1], best, *above["ends"]]
@@ -49,7 +49,7 @@ def noisy_profiles(
                 start = np.array([np.interp(x, path[:, axis], column) for column in path.T])
                 start[axis] = x
                 tasks.append(_profile_point(start, axis, [settings.seed, 3, axis, k]))
-        filled = work.map(climb, surface, tasks, lambda done: report(4 * len(sides) + done))
+        filled = work.map(climb, objective, tasks, lambda done: report(4 * len(sides) + done))
     return [
         [*(end for end in known[axis] if end is not best), *filled[first : first + _PROFILE_POINTS]]
         for axis, first in zip(axes, range(0, len(filled), _PROFILE_POINTS), strict=True)
@@ -61,21 +61,23 @@ def _profile_point(start: Array, axis: int, seed: list[int]) -> Data:
     return effort | {"start": start, "held": [axis], "seed": seed}
 
 
-def reach(surface: Surface, best: Data, axis: int, sign: int, fall: float, seed: int) -> Data:
+def reach(objective: Objective, best: Data, axis: int, sign: int, fall: float, seed: int) -> Data:
     """Walk along a profile in growing steps, until it has fallen so far or meets a bound."""
-    bound = (surface.high if sign > 0 else surface.low)[axis]
-    ends, step = [best], 0.1 * surface.scales[axis]
+    bound = (objective.high if sign > 0 else objective.low)[axis]
+    ends, step = [best], 0.1 * objective.scales[axis]
     while (last := ends[-1])["point"][axis] != bound and last["cost"] < best["cost"] + fall:
         start = last["point"].copy()
-        start[axis] = np.clip(start[axis] + sign * step, surface.low[axis], surface.high[axis])
+        start[axis] = np.clip(start[axis] + sign * step, objective.low[axis], objective.high[axis])
         if len(ends) > 1:  # the others go on as they went
             before = last["point"] - ends[-2]["point"]
             trend = before * (start[axis] - last["point"][axis]) / before[axis]
-            trials = np.array([start, np.clip(last["point"] + trend, surface.low, surface.high)])
+            trials = np.array(
+                [start, np.clip(last["point"] + trend, objective.low, objective.high)]
+            )
             trials[:, axis] = start[axis]
-            start = trials[surface(trials).argmin()]
+            start = trials[objective(trials).argmin()]
         ends.append(
-            climb(surface, **_profile_point(start, axis, [seed, 4, axis, sign + 1, len(ends)]))
+            climb(objective, **_profile_point(start, axis, [seed, 4, axis, sign + 1, len(ends)]))
         )
         step *= 1.5
     # The root of the fall is nearly linear in the distance.
@@ -88,17 +90,17 @@ def reach(surface: Surface, best: Data, axis: int, sign: int, fall: float, seed:
 
 
 def add_interval(
-    found: Estimate, surface: Surface, axis: int, ends: list[Data], level: float
+    found: Estimate, objective: Objective, axis: int, ends: list[Data], level: float
 ) -> None:
     """Give the estimate one unknown's interval and warnings. The last of `ends` is the maximum."""
-    unknown, best = surface.unknowns[axis], ends[-1]["point"]
+    unknown, best = objective.unknowns[axis], ends[-1]["point"]
     ends = sorted((e for e in ends if e["cost"] < np.inf), key=lambda end: end["point"][axis])
-    found.profiles += [(unknown.key, surface.values(e["point"])[axis], -e["cost"]) for e in ends]
+    found.profiles += [(unknown.key, objective.values(e["point"])[axis], -e["cost"]) for e in ends]
     x, logs = np.array([(end["point"][axis], -end["cost"]) for end in ends]).T
     profile = adjusted_profile(x, logs, level)
     points = np.tile(best, (2, 1))
     points[:, axis] = min(profile.low, best[axis]), max(profile.high, best[axis])
-    low, high = surface.values(points)[:, axis].tolist()
+    low, high = objective.values(points)[:, axis].tolist()
     found.intervals[unknown.key] = low, high
     is_open = [low == unknown.low, high == unknown.high]
     found.warnings += of_bounds(unknown, [False, False], is_open, False)

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from compartmental.expressions.evaluation import Array
+from compartmental.fitting.objective import Objective
 from compartmental.fitting.optimise.search import Optimum, descend, evolve
-from compartmental.fitting.surface import Surface
 
 BETTER = 1e-3
 """A gain in log-likelihood that shows that the estimate was not the maximum."""
@@ -33,10 +33,10 @@ class NotTheMaximumError(Exception):
 
 
 @dataclass
-class Side:
+class ProfileSide:
     """The profile of one unknown on one side of its estimate, by distance from it."""
 
-    surface: Surface
+    objective: Objective
     best: Optimum
     axis: int
     sign: int
@@ -54,7 +54,7 @@ class Side:
 
     @property
     def bound(self) -> float:
-        return float((self.surface.high if self.sign > 0 else self.surface.low)[self.axis])
+        return float((self.objective.high if self.sign > 0 else self.objective.low)[self.axis])
 
     @property
     def room(self) -> float:
@@ -73,9 +73,11 @@ class Side:
         if distance not in self.solved:
             start, most = self._start(distance), self.max_iterations
             if self._evolves:
-                found = evolve(self.surface, np.array([start, *self.other_starts]), self.axis, most)
+                found = evolve(
+                    self.objective, np.array([start, *self.other_starts]), self.axis, most
+                )
             else:
-                found = descend(self.surface, start, most, [self.axis])
+                found = descend(self.objective, start, most, [self.axis])
             if found.cost < self.best.cost - BETTER:
                 raise NotTheMaximumError(found)
             self.solved[distance] = found
@@ -90,10 +92,10 @@ class Side:
         if others:
             trend = (self.solved[others[0]].point - point) / (others[0] - nearest)
         starts = np.array([point + trend * (distance - nearest), point])
-        starts = np.clip(starts, self.surface.low, self.surface.high)
+        starts = np.clip(starts, self.objective.low, self.objective.high)
         position = self.best.point[self.axis] + self.sign * distance
         starts[:, self.axis] = self.bound if distance >= self.room else position
-        return starts[self.surface(starts).argmin()]
+        return starts[self.objective(starts).argmin()]
 
     def walk(self, error: float, limit: float, rivals: Sequence[Optimum]) -> None:
         """Find the end. `error` is a guess at the standard error; `rivals` are other maxima."""
@@ -107,7 +109,7 @@ class Side:
             # The fits beyond may only have started on the wrong side of the jump.
             self.solved = {far: found for far, found in self.solved.items() if far <= self.end}
             self.other_starts = [each.point for each in (self.best, self.last, *rivals)]
-            self._find_end(max(error, float(self.surface.scales[self.axis]) / 100), limit)
+            self._find_end(max(error, float(self.objective.scales[self.axis]) / 100), limit)
             self.at_jump = self._stops_short(limit) or not (self.is_open or self.last.converged)
         # An end far from where the curvature put it may hide a flat top; leave a point on that.
         if self.end > 10 * self.best.scales[self.axis] and not 0.7 < self.end / limit / error < 1.4:
@@ -162,14 +164,14 @@ class Profile:
 
 class Profiler:
     def __init__(
-        self, surface: Surface, optima: Sequence[Optimum], level: float, max_iterations: int
+        self, objective: Objective, optima: Sequence[Optimum], level: float, max_iterations: int
     ) -> None:
         """`optima` holds the end of every search, best first."""
-        self.surface, self.best, self.rivals = surface, optima[0], optima[1:]
+        self.objective, self.best, self.rivals = objective, optima[0], optima[1:]
         self.limit, self.max_iterations = float(special.ndtri((1 + level) / 2)), max_iterations
         scales = self.best.scales
-        hessian = surface.hessian(self.best.point, scales / 100) * np.outer(scales, scales)
-        pinned = (self.best.point <= surface.low) | (self.best.point >= surface.high)
+        hessian = objective.hessian(self.best.point, scales / 100) * np.outer(scales, scales)
+        pinned = (self.best.point <= objective.low) | (self.best.point >= objective.high)
         hessian[np.logical_or.outer(pinned, pinned) & ~np.eye(len(scales), dtype=bool)] = 0
         sizes, directions = np.linalg.eigh(hessian)
         inverse = directions / np.maximum(np.abs(sizes), 1e-8) @ directions.T
@@ -180,7 +182,9 @@ class Profiler:
         variance, sides = self.covariance[axis, axis], []
         for sign in (-1, 1):
             trend = sign * self.covariance[axis] / variance
-            sides.append(Side(self.surface, self.best, axis, sign, trend, self.max_iterations))
+            sides.append(
+                ProfileSide(self.objective, self.best, axis, sign, trend, self.max_iterations)
+            )
             sides[-1].walk(float(np.sqrt(variance)), self.limit, self.rivals)
         below, above = ([side.solved[far] for far in sorted(side.solved)] for side in sides)
         ends, is_open = [side.last for side in sides], [side.is_open for side in sides]

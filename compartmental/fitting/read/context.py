@@ -13,7 +13,7 @@ from compartmental.errors import CompartmentalError, Problems
 from compartmental.expressions.evaluation import Array
 from compartmental.files.nodes import Node
 from compartmental.files.tables import Table
-from compartmental.fitting.read.settings import Settings
+from compartmental.fitting.read.settings import FitSettings
 from compartmental.fitting.unknowns import Unknown
 from compartmental.plugin.contract import Backend
 from compartmental.plugin.options import options_from_nodes
@@ -85,7 +85,7 @@ class Context:
     solver: Solver | None
     """This or `model` is None after a fault; the data are then checked without them."""
     unknowns: list[Unknown]
-    settings: Settings
+    settings: FitSettings
     problems: Problems
 
     def typical(self, model: Model) -> dict[str, float]:

@@ -17,8 +17,8 @@ from compartmental.fitting.likelihoods.series import SeriesLikelihood
 from compartmental.fitting.read import final_sizes, series, states
 from compartmental.fitting.read.context import Context, Need, read_solver
 from compartmental.fitting.read.settings import (
+    FitSettings,
     Forecast,
-    Settings,
     read_forecast,
     read_settings,
 )
@@ -69,7 +69,7 @@ class Setup:
     document: Mapping
     unknowns: list[Unknown]
     likelihood: Likelihood
-    settings: Settings
+    settings: FitSettings
     forecast: Forecast | None
     extras: tuple[str, ...]
     """The names that only the observations use, which are no part of the fitted model."""
@@ -208,7 +208,7 @@ def _likelihood(
     fields: dict[str, Node],
     model: Model | None,
     unknowns: list[Unknown],
-    settings: Settings,
+    settings: FitSettings,
     problems: Problems,
 ) -> Likelihood | None:
     solver = None

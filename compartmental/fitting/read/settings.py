@@ -21,7 +21,7 @@ _MOST_ROWS = 10_000
 
 
 @dataclass(frozen=True)
-class Settings:
+class FitSettings:
     method: str = MAXIMUM_LIKELIHOOD
     seed: int = 0
     starts: int = 5
@@ -53,8 +53,8 @@ def _level(node: Node) -> float:
     return level
 
 
-def read_settings(fields: Mapping[str, Node], problems: Problems) -> Settings:
-    settings = Settings()
+def read_settings(fields: Mapping[str, Node], problems: Problems) -> FitSettings:
+    settings = FitSettings()
     for key in SETTING_KEYS.keys() & fields.keys():
         with problems.gather():
             node = fields[key]

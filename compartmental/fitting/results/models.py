@@ -9,10 +9,10 @@ import numpy as np
 
 from compartmental.compiler.features import is_whole
 from compartmental.errors import CompartmentalError
+from compartmental.fitting.objective import Objective
 from compartmental.fitting.optimise.maximum import MOST_ITERATIONS
 from compartmental.fitting.optimise.search import descend
 from compartmental.fitting.read.fit_file import Setup
-from compartmental.fitting.surface import Surface
 from compartmental.fitting.unknowns import feeding_counts, without_advice
 from compartmental.spec.model import Model, definition_of
 
@@ -84,10 +84,10 @@ def _refitted(
     if not rounded or setup.settings.is_posterior or setup.likelihood.has_hidden_state:
         return {**values, **rounded}
     start, held = {**values, **rounded}, [k for k, key in enumerate(values) if key in rounded]
-    surface = Surface(setup.likelihood, [u.including(start[u.key]) for u in setup.unknowns])
-    point = surface.points(np.array(list(start.values())))
-    found = descend(surface, point, setup.settings.max_iterations or MOST_ITERATIONS, held)
-    return {**surface.named(found.point), **rounded}
+    objective = Objective(setup.likelihood, [u.including(start[u.key]) for u in setup.unknowns])
+    point = objective.points(np.array(list(start.values())))
+    found = descend(objective, point, setup.settings.max_iterations or MOST_ITERATIONS, held)
+    return {**objective.named(found.point), **rounded}
 
 
 def _rounded(count: Any, how: str) -> Any:

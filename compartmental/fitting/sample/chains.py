@@ -11,10 +11,10 @@ from compartmental.errors import Problem
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.estimate import Draws, FitWarning
 from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
-from compartmental.fitting.read.settings import Settings
+from compartmental.fitting.objective import Objective
+from compartmental.fitting.read.settings import FitSettings
 from compartmental.fitting.sample.ensemble import ensemble_steps, scatter
 from compartmental.fitting.sample.metropolis import first_state, metropolis_steps, proposal
-from compartmental.fitting.surface import Surface
 from compartmental.fitting.work import Data, Work
 from compartmental.progress import steady_progress
 
@@ -33,20 +33,22 @@ class Chains:
     steps: int
 
 
-def run_chains(surface: Surface, starts: Sequence[Data], settings: Settings, work: Work) -> Chains:
+def run_chains(
+    objective: Objective, starts: Sequence[Data], settings: FitSettings, work: Work
+) -> Chains:
     """Each of `starts` has a `point`, and `scales`, which a filter can do without. Chains take
     them in turn. The first quarter of the steps is warm-up."""
-    is_noisy = isinstance(surface.likelihood, ParticleFilter)
+    is_noisy = isinstance(objective.likelihood, ParticleFilter)
     chains, seed = range(settings.chains), settings.seed
     own = [starts[chain % len(starts)] for chain in chains]
     if is_noisy:
-        first = work.map(first_state, surface, [{"point": each["point"]} for each in own])
+        first = work.map(first_state, objective, [{"point": each["point"]} for each in own])
     else:
         tasks = [
             {"point": own[c]["point"], "scales": own[c]["scales"], "seed": [seed, c]}
             for c in chains
         ]
-        first = work.map(scatter, surface, tasks)
+        first = work.map(scatter, objective, tasks)
     points, logs = np.array([x["points"] for x in first]), [x["logs"][-1] for x in first]
     most = settings.max_iterations or (_MOST_METROPOLIS_STEPS if is_noisy else _MOST_ENSEMBLE_STEPS)
     # Chains that do agree have an R-hat of about 1 + chains / ESS. Twice that excess is allowed.
@@ -58,13 +60,13 @@ def run_chains(surface: Surface, starts: Sequence[Data], settings: Settings, wor
             common: Data = {"steps": steps}
             if is_noisy:
                 so_far = points[:, done // 4 :].reshape(-1, points.shape[-1])
-                common |= proposal(surface, so_far, starts[0].get("scales"))
+                common |= proposal(objective, so_far, starts[0].get("scales"))
             tasks = [
                 common | {"points": points[c, -1], "logs": logs[c], "seed": [seed, c, done + 1]}
                 for c in chains
             ]
             advance = metropolis_steps if is_noisy else ensemble_steps
-            more = work.map(advance, surface, tasks, later=int(len(tasks) * 10 * (1 - share)))
+            more = work.map(advance, objective, tasks, later=int(len(tasks) * 10 * (1 - share)))
             points = np.concatenate([points, [each["points"] for each in more]], axis=1)
             logs, done = [each["logs"][-1] for each in more], done + steps
             kept = points[:, 1 + done // 4 :]
@@ -88,19 +90,21 @@ def diagnostics(points: Array) -> tuple[Array, Array]:
     return np.nan_to_num(r_hat, nan=np.inf), np.where(np.isfinite(r_hat), np.nan_to_num(ess), 0)
 
 
-def thinned(surface: Surface, chains: Chains, count: int) -> Draws:
+def thinned(objective: Objective, chains: Chains, count: int) -> Draws:
     """About `count` draws, evenly spread over the steps and taking the walkers in turn."""
     number, steps, walkers, _ = chains.points.shape
     each = min(-(-count // number), steps * walkers)
     at = np.s_[:, np.arange(each) * steps // each, np.arange(each) % walkers]
     r_hat, ess = (
-        dict(zip(surface.keys, x.tolist(), strict=True)) for x in (chains.r_hat, chains.ess)
+        dict(zip(objective.keys, x.tolist(), strict=True)) for x in (chains.r_hat, chains.ess)
     )
-    return Draws(surface.keys, surface.values(chains.points[at]), r_hat, ess)
+    return Draws(objective.keys, objective.values(chains.points[at]), r_hat, ess)
 
 
-def chain_warnings(surface: Surface, chains: Chains, settings: Settings) -> Iterator[FitWarning]:
-    for unknown, r_hat, ess in zip(surface.unknowns, chains.r_hat, chains.ess, strict=True):
+def chain_warnings(
+    objective: Objective, chains: Chains, settings: FitSettings
+) -> Iterator[FitWarning]:
+    for unknown, r_hat, ess in zip(objective.unknowns, chains.r_hat, chains.ess, strict=True):
         key, place = unknown.key, unknown.place
         if r_hat > _DISAGREE:
             message = (

@@ -10,29 +10,29 @@ import numpy as np
 
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.likelihoods.deterministic import PathLikelihood
+from compartmental.fitting.objective import Objective
 from compartmental.fitting.sample.target import log_density
-from compartmental.fitting.surface import Surface
 from compartmental.fitting.work import Data
 
 
-def scatter(surface: Surface, point: Array, scales: Array, seed: Sequence[int]) -> Data:
+def scatter(objective: Objective, point: Array, scales: Array, seed: Sequence[int]) -> Data:
     """The first state of an ensemble: walkers about a maximum, all at possible points."""
     # Paths are solved many at a time, so more walkers cost little.
-    fewest = 32 if isinstance(surface.likelihood, PathLikelihood) else 8
+    fewest = 32 if isinstance(objective.likelihood, PathLikelihood) else 8
     random, count = np.random.default_rng(seed), max(fewest, 4 * len(point))
     points, logs = np.tile(point, (count, 1)), np.full(count, -np.inf)
-    top, spread = log_density(surface, point[None])[0], np.minimum(scales, surface.scales)
+    top, spread = log_density(objective, point[None])[0], np.minimum(scales, objective.scales)
     for shrink in 0.5 ** np.arange(40):
         if not (poor := ~(logs > top - 10 - 2 * len(point))).any():
             break
         moves = shrink * spread * random.standard_normal((poor.sum(), len(point)))
-        points[poor] = surface.reflected(point + moves)
-        logs[poor] = log_density(surface, points[poor])
+        points[poor] = objective.reflected(point + moves)
+        logs[poor] = log_density(objective, points[poor])
     return {"points": points[None], "logs": logs[None]}
 
 
 def ensemble_steps(
-    surface: Surface, points: Array, logs: Array, steps: int, seed: Sequence[int]
+    objective: Objective, points: Array, logs: Array, steps: int, seed: Sequence[int]
 ) -> Data:
     """Go on from the walkers' points and their log-densities.
 
@@ -43,7 +43,7 @@ def ensemble_steps(
 
     # Differential evolution (ter Braak 2006) mixes fastest; the stretch move helps in the tails.
     moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
-    density = partial(log_density, surface)
+    density = partial(log_density, objective)
     sampler = emcee.EnsembleSampler(*points.shape, density, moves=moves, vectorize=True)
     state = emcee.State(
         points, logs, random_state=np.random.RandomState(np.random.MT19937(seed)).get_state()

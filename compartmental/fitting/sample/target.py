@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from compartmental.expressions.evaluation import Array
-from compartmental.fitting.surface import Surface
+from compartmental.fitting.objective import Objective
 
 
-class Posterior(Surface):
+class Posterior(Objective):
     """The likelihood times the priors, on the scale of a search."""
 
     def log_prior(self, points: Array) -> Array:
@@ -20,10 +20,10 @@ class Posterior(Surface):
         return np.where(np.isfinite(logs), logs, -np.inf)
 
 
-def log_density(surface: Surface, points: Array) -> Array:
+def log_density(objective: Objective, points: Array) -> Array:
     """For each point: -inf outside the bounds, where the model is not run."""
-    inside = ((surface.low <= points) & (points <= surface.high)).all(axis=1)
+    inside = ((objective.low <= points) & (points <= objective.high)).all(axis=1)
     logs = np.full(len(points), -np.inf)
     if inside.any():
-        logs[inside] = -surface(points[inside])
+        logs[inside] = -objective(points[inside])
     return logs

@@ -11,7 +11,7 @@ from compartmental.fitting.likelihoods.base import Likelihood, Terms
 from compartmental.fitting.unknowns import Unknown
 
 
-class Surface:
+class Objective:
     """A *point* is asinh(value / unit): a logarithm, except that it passes through 0."""
 
     def __init__(self, likelihood: Likelihood, unknowns: Sequence[Unknown]) -> None:
