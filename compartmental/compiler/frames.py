@@ -21,9 +21,11 @@ from compartmental.compiler.program import Kind
 from compartmental.compiler.structure import Structure
 from compartmental.errors import Problems
 from compartmental.expressions.evaluation import Array
+from compartmental.spec.changes import settable
 from compartmental.spec.settings import check_settings
+from compartmental.spec.table_cells import values_name
 from compartmental.spec.value_checks import check_constant
-from compartmental.spec.values import Values
+from compartmental.spec.values import Overrides, Values
 
 
 def merged(old: Mapping[str, ArrayLike], new: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
@@ -32,19 +34,32 @@ def merged(old: Mapping[str, ArrayLike], new: Mapping[str, ArrayLike]) -> dict[s
     return {key: value for key, value in old.items() if key not in later} | later
 
 
-def values_with(structure: Structure, defaults: Values, given: Mapping[str, ArrayLike]) -> Values:
-    """The constants, where each key of `given` has one number for all cases or one for each."""
+def overrides_of(structure: Structure, given: Mapping[str, ArrayLike]) -> Overrides:
+    """The arrays and entries that these keys replace, in the form that `Values.compute` takes."""
     overrides: dict[str, list[tuple[tuple[int, ...], Array]]] = {}
     for key, cases in given.items():
-        if (target := structure.target(key)) is None:
+        name, index = structure.target(key) or settable(structure.written, key)
+        overrides.setdefault(name, []).append((index, np.array(cases, float, ndmin=1)))
+    return overrides
+
+
+def values_with(structure: Structure, defaults: Values, given: Mapping[str, ArrayLike]) -> Values:
+    """The constants, where each key of `given` has one number for all cases or one for each."""
+    for key in given:
+        if structure.target(key) is None:
             raise ValueError(f"'{key}' needs `with_values`; see `can_vary`")
-        overrides.setdefault(target[0], []).append((target[1], np.array(cases, float, ndmin=1)))
+    overrides = overrides_of(structure, given)
     values, problems, changed = Values(structure.definition), Problems(), set(overrides)
     values.update(defaults)
     for name in structure.constants:
         if name in changed or not changed.isdisjoint(structure.inputs[name]):
             changed.add(name)
-            check_constant(values.compute([name], overrides), name, problems, name in overrides)
+            values.compute([name], overrides)
+            if structure.program.blocks[name].kind != Kind.CELLS:
+                check_constant(values, name, problems, name in overrides)
+            elif name in overrides and not np.isfinite(values[name]).all():
+                table = name.removeprefix(values_name(""))
+                problems.add(f"a value of the table '{table}' is not finite", "Use finite numbers.")
     if given:
         check_settings(values, problems)
     problems.raise_any()
@@ -55,7 +70,7 @@ def initial_frames(lowered: Lowered, values: Values, count: int) -> Array:
     """`count` frames, one to a row, with constants and states set and nothing else computed."""
     program = lowered.program
     frames = np.zeros((count, program.size))
-    for block in program.of_kind(Kind.CONSTANT, Kind.SETTING, Kind.TABLE, Kind.STATE):
+    for block in program.of_kind(Kind.CONSTANT, Kind.SETTING, Kind.TABLE, Kind.STATE, Kind.CELLS):
         if block.name == LITERALS:
             value = np.array(program.literals)[:, None]
         elif block.name in program.times:

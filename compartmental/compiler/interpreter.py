@@ -14,8 +14,8 @@ from compartmental.compiler.passes.lowering import Lowered
 from compartmental.compiler.program import Block, Kind, Program, Statement
 from compartmental.expressions.derivative import derivative
 from compartmental.expressions.evaluation import Array, evaluate, short_length
-from compartmental.expressions.tree import ZERO, Expr, Ref, refs, work
-from compartmental.spec.definition import TIME, Series
+from compartmental.expressions.tree import ZERO, Call, Expr, Ref, refs, work
+from compartmental.spec.definition import TIME, Definition, Series
 from compartmental.spec.values import series_at
 
 CHANGE = "′"
@@ -100,9 +100,7 @@ class Interpreter:
             if block.name in self.needed and block.kind != Kind.TABLE:
                 known[block.name] = _shaped(frames[:, block.span].T, block)
             elif block.name in self.needed:
-                series = self.definition.parameters[block.name].value
-                assert isinstance(series, Series)
-                known[block.name] = series_at(series, times)
+                known[block.name] = _table_at(self.definition, self.program, block, frames, times)
         columns = np.ascontiguousarray(states.T, dtype=float)
         self._assign(known, Kind.STATE, columns)
         if not self.needed.isdisjoint(self.program.totals):
@@ -128,9 +126,9 @@ def compute_in(frame: Array, lowered: Lowered, names: list[str]) -> None:
     program = lowered.program
 
     def lookup(ref: Ref) -> Array:
-        block, quantity = program.blocks[ref.name], lowered.definition.parameters.get(ref.name)
-        if quantity and isinstance(quantity.value, Series):
-            return series_at(quantity.value, frame[:1])
+        block = program.blocks[ref.name]
+        if block.kind == Kind.TABLE:
+            return _table_at(lowered.definition, program, block, frame[None], frame[:1])
         return _shaped(frame[block.span, None], block)
 
     for each in _statements_for(program, names):
@@ -147,6 +145,22 @@ def with_followers(settings: Array, frame: Array, lowered: Lowered, names: list[
         compute_in(frame, lowered, names)
         row[:] = frame[span]
     return distinct[positions.ravel()]
+
+
+def _table_at(
+    definition: Definition, program: Program, table: Block, frames: Array, times: Array
+) -> Array:
+    """The values of a table at these times, by stratum and case."""
+    value = definition.parameters[table.name].value
+    if isinstance(value, Series):
+        return series_at(value, times)
+
+    def lookup(ref: Ref) -> Array:
+        block = program.blocks[ref.name]
+        return times if ref.name == TIME else _shaped(frames[:, block.span].T, block)
+
+    assert isinstance(value, Call)
+    return evaluate(value, table.loops, lookup)
 
 
 def _statements_for(program: Program, names: list[str]) -> list[Statement]:

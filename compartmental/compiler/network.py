@@ -19,6 +19,7 @@ from compartmental.compiler.frames import (
     initial_frames,
     merged,
     move_to_equilibrium,
+    overrides_of,
     round_counts,
     values_with,
 )
@@ -28,6 +29,7 @@ from compartmental.compiler.program import Kind
 from compartmental.compiler.settings import settings_at
 from compartmental.compiler.structure import Structure
 from compartmental.expressions.evaluation import Array
+from compartmental.spec.definition import Definition
 from compartmental.spec.expansion import parts
 from compartmental.spec.model import Model, definition_of
 from compartmental.spec.values import Values
@@ -169,10 +171,11 @@ class Network:
         """Tell whether `frames` can set a value.
 
         Args:
-            key: A parameter or compartment, as in `Model.with_values`.
+            key: A parameter, a compartment or one value of a table, as in `Model.with_values`.
 
         Returns:
-            False for a table, or a parameter that follows something which changes during a run.
+            False for a whole table, for a value of a table of plain numbers, and for a parameter
+            that follows something which changes during a run.
         """
         return self._structure.target(key) is not None
 
@@ -406,6 +409,16 @@ def compile_with(model: Model, values: Mapping[str, float]) -> Network:
     if values and all(known.can_vary(key) and isinstance(v, Real) for key, v in values.items()):
         changed.__dict__["_network"] = Network(changed, known, values)
     return compile_model(changed)
+
+
+def constants_with(model: Model, values: Mapping[str, ArrayLike], scope: Definition) -> Values:
+    """The parameters and counts at time 0 in each case, unchecked, for formulas of `scope`."""
+    structure = compile_model(model)._structure
+    own = compile_model(model)._given
+    overrides = overrides_of(structure, merged(own, values))
+    known = Values(scope)
+    known.update(Values(structure.definition).compute(structure.constants, overrides))
+    return known
 
 
 def without_equilibrium(network: Network) -> Network:

@@ -31,6 +31,7 @@ class Kind(IntEnum):
     TEST = 8  # triggers, and the margins of comparisons
     NEW_VALUE = 9  # the right-hand sides of events
     MEMORY = 10  # what a run must remember between events
+    CELLS = 11  # the rows of tables that hold parameters; last, so that no code depends on the size
 
 
 @dataclass

@@ -14,6 +14,7 @@ from compartmental.compiler.labels import Labels
 from compartmental.compiler.passes.desugaring import desugared, with_noise_parameters
 from compartmental.compiler.passes.instants import widen_instants
 from compartmental.compiler.passes.lowering import MEMORY, lower, rate_block
+from compartmental.compiler.passes.tables import with_tables_in_slots
 from compartmental.compiler.program import Kind
 from compartmental.compiler.stoichiometry import Stoichiometry, stoichiometry, totals_matrix
 from compartmental.compiler.timetable import Timetable, timetable
@@ -35,7 +36,8 @@ class Structure:
 
     def __init__(self, written: Definition) -> None:
         self.written = written
-        self.definition = widen_instants(with_noise_parameters(desugared(written), written))
+        plain = widen_instants(with_noise_parameters(desugared(written), written))
+        self.definition = with_tables_in_slots(plain, written)
         self.lowered = lower(self.definition)
         self.program = self.lowered.program
         self.labels = Labels(written, self.lowered)
@@ -50,7 +52,8 @@ class Structure:
         if key not in self._targets:
             name, index = settable(self.written, key)
             computed = any(statement.target.name == name for statement in self.program.statements)
-            fixed = not computed and self.program.blocks[name].kind != Kind.TABLE
+            block = self.program.blocks.get(name)
+            fixed = not computed and block is not None and block.kind != Kind.TABLE
             self._targets[key] = (name, index) if fixed else None
         return self._targets[key]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,25 @@ def _spectral_radius(matrices: Any) -> Any:
     finite = np.isfinite(stack).all(axis=(1, 2))
     radii = np.abs(np.linalg.eigvals(np.where(finite[:, None, None], stack, 0))).max(axis=1)
     return np.where(finite, radii, np.nan)
+
+
+def _look_up(is_linear: bool, t: Any, times: Any, values: Any) -> Any:
+    """A table's value at time `t`. Cases run along the last axis, and rows along the one before."""
+    batch = max(np.shape(t)[-1], times.shape[-1], values.shape[-1])
+    if times.shape[-1] == 1:
+        passed = np.searchsorted(times[:, 0], np.broadcast_to(t, batch), "right")
+    else:
+        passed = (times <= t).sum(axis=0)
+    cases = np.arange(batch)
+    times = np.broadcast_to(times, (len(times), batch))
+    values = np.broadcast_to(values, (*values.shape[:-1], batch))
+    before = np.maximum(passed - 1, 0)
+    value = values[..., before, cases]
+    if not is_linear:
+        return value
+    after = np.minimum(passed, len(times) - 1)
+    elapsed = (t - times[before, cases]) / (times[after, cases] - times[before, cases])
+    return value + (values[..., after, cases] - value) * np.where(after > before, elapsed, 0)
 
 
 COMPARISONS = {
@@ -149,7 +168,16 @@ FUNCTIONS = {
 ALIASES = {"ln": "log", "pow": "^", "ceiling": "ceil"}
 SPECTRAL_RADIUS = "spectral_radius"
 """Takes the name of a whole matrix. It is computed before a run, so it has no source."""
-EVERYTHING = OPERATORS | FUNCTIONS | {SPECTRAL_RADIUS: Function(_spectral_radius, "")}
+LOOK_UPS = {"step": "#step table", "linear": "#linear table"}
+"""The compiler's own functions of the time and of a table's two arrays, by interpolation. Kernels
+read tables themselves, so these have no source either."""
+
+EVERYTHING = {
+    **OPERATORS,
+    **FUNCTIONS,
+    SPECTRAL_RADIUS: Function(_spectral_radius, ""),
+    **{name: Function(partial(_look_up, how == "linear"), "") for how, name in LOOK_UPS.items()},
+}
 JUMPS = frozenset(COMPARISONS) | {"floor", "ceil", "round", "sign"}
 """What can make an expression discontinuous."""
 WORDS = frozenset({"and", "or", "not", "if", "for", "in", "sum", "pi"})

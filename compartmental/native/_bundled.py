@@ -17,7 +17,7 @@ from compartmental.native.jit.intrinsics import (
 from compartmental.native.jit.records import private
 from compartmental.native.model import intervals
 from compartmental.native.model.events import moved_in, replay_events
-from compartmental.native.model.frames import read_tables
+from compartmental.native.model.frames import read_tables, table_value
 from compartmental.native.model.linking import system_with_enclose
 from compartmental.native.model.stops import enclose, next_kink
 from compartmental.native.model.system import (
@@ -67,6 +67,7 @@ __all__ = [
     "settle",
     "start_watch",
     "system_with_enclose",
+    "table_value",
     "underflows",
     "uniform_of_bits",
     "warn_of_underflow",

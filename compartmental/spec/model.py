@@ -71,6 +71,7 @@ class Model:
         Args:
             **values: Each name, or stratum such as `S[child]`, with its value in any form that a
                 model file allows: a number, a formula, a date, an array or a table over time.
+                A key such as `beta(21)` sets the value that a table has at time 21.
 
         Returns:
             A new model.

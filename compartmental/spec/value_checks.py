@@ -61,7 +61,11 @@ def check_constant(values: Values, name: str, problems: Problems, given: bool = 
 def _check_table(name: str, table: FormulaTable, values: Values, problems: Problems) -> None:
     """Times may meet, so that a sweep can close a period, but they cannot cross."""
     place = values.definition.parameters[name].place
-    times = np.array(np.broadcast_arrays(*map(values.of, table.times)))
+
+    def value_of(cell: Expr) -> Array:
+        return np.array([cell.value]) if isinstance(cell, Number) else values.of(cell)
+
+    times = np.array(np.broadcast_arrays(*map(value_of, table.times)))
     for row, case in np.argwhere(~(times[1:] >= times[:-1]))[:1]:
         problems.add(
             f"the times of '{name}' must increase, but {times[row + 1, case]:g} comes after "
@@ -69,7 +73,7 @@ def _check_table(name: str, table: FormulaTable, values: Values, problems: Probl
             "List them earliest first, and keep the parameters among them in that order.",
             place,
         )
-    if not all(np.isfinite(values.of(cell)).all() for cells in table.columns for cell in cells):
+    if not all(np.isfinite(value_of(cell)).all() for cells in table.columns for cell in cells):
         problems.add(f"a value of the table '{name}' is not finite", "Use finite numbers.", place)
 
 

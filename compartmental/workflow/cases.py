@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmental.compiler.network import Network, compile_model, compile_with
+from compartmental.compiler.network import Network, compile_model, compile_with, constants_with
 from compartmental.errors import CompartmentalError, Place
 from compartmental.expressions.evaluation import Array
 from compartmental.plugin.contract import Backend
@@ -16,10 +16,9 @@ from compartmental.plugin.options import Options
 from compartmental.plugin.paths import FINAL, path_arrays
 from compartmental.plugin.registry import Registry, discover
 from compartmental.running import Job, prepare
-from compartmental.spec.changes import settable
 from compartmental.spec.definition import Definition
-from compartmental.spec.model import Model, definition_of
-from compartmental.spec.values import Values, constants_in_order
+from compartmental.spec.model import Model
+from compartmental.spec.values import Values
 from compartmental.workflow.opening import placed
 
 if TYPE_CHECKING:
@@ -161,12 +160,7 @@ def can_batch(backend: Backend, model: Model, keys: Mapping[str, Any]) -> bool:
 
 def constants(model: Model, within: Definition, values: Mapping[str, Array]) -> Values:
     """Each parameter and count at time 0 in each case, for expressions of `within`."""
-    definition = definition_of(model)
-    overrides: dict[str, list[tuple[tuple[int, ...], Array]]] = {}
-    for key in sorted(values, key=lambda key: "[" in key):
-        name, index = settable(definition, key)
-        overrides.setdefault(name, []).append((index, values[key]))
-    return Values(within).compute(constants_in_order(definition), overrides)
+    return constants_with(model, values, within)
 
 
 def _from_dataset(result: Dataset, case: int, backend: Backend) -> Solved:

@@ -21,7 +21,7 @@ import numpy as np
 
 from compartmental.compiler.codegen.emitter import Emitter
 from compartmental.compiler.interpreter import CHANGE, changes_of
-from compartmental.compiler.program import Program, Statement
+from compartmental.compiler.program import Kind, Program, Statement
 from compartmental.expressions.tree import Ref, Slot, refs
 
 _FEWEST_TO_ROLL = 4
@@ -47,8 +47,9 @@ class Source:
         self.groups: list[_Group] = []
         self._group()
         # The first entries lead from a slot to its row: (group, first slots...).
-        rows, lead = [], np.zeros(program.size, np.int64)
-        position = program.size
+        position = program.span(Kind.CELLS).start
+        lead = np.zeros(position, np.int64)
+        rows = []
         for number, group in enumerate(self.groups):
             group.start, size = position, group.statement.size
             for row in group.rows:

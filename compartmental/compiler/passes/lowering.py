@@ -9,11 +9,13 @@ import numpy as np
 
 from compartmental.compiler.passes.rewriting import LITERALS, Rewriter
 from compartmental.compiler.passes.stages import STAGE, Split, split, spread, stage_loops
+from compartmental.compiler.passes.tables import is_in_slots, is_linear
 from compartmental.compiler.program import Kind, Program
 from compartmental.expressions.tree import ZERO, Expr, Loop, Number, Ref, Subscript, call
 from compartmental.spec.definition import TIME, Definition, Entries, Event, Move, Series
 from compartmental.spec.order import followers, in_order, inputs, tabulated
 from compartmental.spec.strata import within_ends
+from compartmental.spec.table_cells import times_name, values_name
 
 MOVED_IN = "#moved in"
 """The setting that counts those whom events have moved into the infected compartments."""
@@ -108,15 +110,20 @@ def _declare(definition: Definition, program: Program, stages: dict[str, Loop]) 
     program.declare(TIME, Kind.TIME)
     program.timed.add(TIME)
     program.drifting.add(TIME)
+    in_slots = [name for name, each in definition.parameters.items() if is_in_slots(each)]
+    cells = {*map(times_name, in_slots), *map(values_name, in_slots)}
     for name, quantity in definition.parameters.items():
-        kind = (
-            Kind.VARIABLE if name in timed else Kind.SETTING if name in settings else Kind.CONSTANT
-        )
-        if isinstance(quantity.value, Series):
+        if isinstance(quantity.value, Series) or name in in_slots:
             kind = Kind.TABLE
             program.timed.add(name)
-            if quantity.value.interpolate == "linear":
+            if is_linear(quantity):
                 program.drifting.add(name)
+        elif name in timed:
+            kind = Kind.VARIABLE
+        elif name in settings:
+            kind = Kind.SETTING
+        else:
+            kind = Kind.CELLS if name in cells else Kind.CONSTANT
         program.declare(name, kind, quantity.loops)
     program.declare(LITERALS, Kind.CONSTANT)
     for name, quantity in definition.compartments.items():

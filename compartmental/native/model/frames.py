@@ -7,14 +7,16 @@ import math
 from compartmental.compiler import timetable
 from compartmental.compiler.passes.lowering import FAULT_CODE, FAULT_SLOT
 from compartmental.expressions.evaluation import Array
-from compartmental.native.jit.intrinsics import call
+from compartmental.native.jit.intrinsics import call, pointer_to
 from compartmental.native.jit.kernel import kernel
 from compartmental.native.model.faults import BAD_RATE
 from compartmental.native.model.system import (
+    TABLE_IN_FRAME,
     TABLE_LENGTH,
     TABLE_LINEAR,
     TABLE_SLOT,
     TABLE_START,
+    TABLE_VALUES,
     System,
 )
 
@@ -165,13 +167,22 @@ def rows_passed(data: Array, start: int, length: int, t: float) -> int:
 
 
 @kernel(inline=True)
-def table_value(series: Array, data: Array, row: int, t: float) -> float:
+def table_data(system: System, frame: Array, row: int) -> Array:
+    """A pointer to the array that holds the times and values of a row of `system.series`."""
+    return pointer_to(frame if system.series[row, TABLE_IN_FRAME] else system.series_data)
+
+
+@kernel(inline=True)
+def table_value(system: System, frame: Array, row: int, t: float) -> float:
+    """The value at time `t` of a row of `system.series`."""
+    series, data = system.series, table_data(system, frame, row)
     start, length = series[row, TABLE_START], series[row, TABLE_LENGTH]
+    to_values = series[row, TABLE_VALUES] - start
     passed = rows_passed(data, start, length, t)
     k = start + max(passed - 1, 0)
-    value = data[k + length]
+    value = data[k + to_values]
     if series[row, TABLE_LINEAR] and 0 < passed < length:
-        following = data[k + length + 1]
+        following = data[k + to_values + 1]
         moved = value + (following - value) * ((t - data[k]) / (data[k + 1] - data[k]))
         return min(max(moved, min(value, following)), max(value, following))
     return value
@@ -182,4 +193,4 @@ def read_tables(system: System, frame: Array) -> None:
     """Put in `frame` the value at its time of each table of `system`, and compute nothing else."""
     series = system.series
     for row in range(len(series)):
-        frame[series[row, TABLE_SLOT]] = table_value(series, system.series_data, row, frame[0])
+        frame[series[row, TABLE_SLOT]] = table_value(system, frame, row, frame[0])

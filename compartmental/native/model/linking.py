@@ -14,6 +14,7 @@ from scipy import sparse
 from compartmental.compiler.codegen.source import Source
 from compartmental.compiler.network import Network, structure_of
 from compartmental.compiler.passes.lowering import MOVED_IN, rate_block
+from compartmental.compiler.passes.tables import is_linear
 from compartmental.compiler.program import Kind, Program
 from compartmental.compiler.structure import Structure
 from compartmental.compiler.timetable import as_rows
@@ -22,6 +23,7 @@ from compartmental.native.jit.kernel import address_of, generate
 from compartmental.native.model import events, intervals, stops
 from compartmental.native.model.system import CROSSING_TIMED, System
 from compartmental.spec.definition import Series
+from compartmental.spec.table_cells import times_name, values_name
 
 _lock = threading.RLock()
 _systems: WeakKeyDictionary[Structure, tuple[Source, System]] = WeakKeyDictionary()
@@ -102,6 +104,7 @@ def _build(network: Network) -> tuple[Source, System]:
         program.slots_of([name for name in program.jumps if name not in program.stateful]),
         _crossings(program),
         *_series(structure),
+        bool(program.of_kind(Kind.CELLS)),
         table.events,
         table.schedule,
         ragged(writes),
@@ -135,13 +138,26 @@ def _crossings(program: Program) -> Array:
 
 
 def _series(structure: Structure) -> tuple[Array, Array]:
-    rows, data, start = [], [np.zeros(0)], 0
-    for block in structure.program.of_kind(Kind.TABLE):
-        series = structure.definition.parameters[block.name].value
-        if isinstance(series, Series) and block.name in structure.program.live:
+    """`System.series` and `System.series_data`."""
+    program = structure.program
+    rows = []
+    data = [np.zeros(0)]
+    start = 0
+    for block in program.of_kind(Kind.TABLE):
+        if block.name not in program.live:
+            continue
+        quantity = structure.definition.parameters[block.name]
+        linear = is_linear(quantity)
+        if isinstance(series := quantity.value, Series):
             length = len(series.times)
-            for k, values in enumerate(series.values.reshape(length, -1).T):
-                rows.append((block.offset + k, start, length, series.interpolate == "linear"))
-                data += [series.times, values]
-                start += 2 * length
-    return as_rows(rows, 4), np.concatenate(data)
+            for k in range(block.size):
+                rows.append((block.offset + k, start, length, linear, start + (k + 1) * length, 0))
+            data += [series.times, series.values.reshape(length, -1).T.ravel()]
+            start += (block.size + 1) * length
+        else:
+            times = program.blocks[times_name(block.name)]
+            values = program.blocks[values_name(block.name)]
+            for k in range(block.size):
+                first_value = values.offset + k * times.size
+                rows.append((block.offset + k, times.offset, times.size, linear, first_value, 1))
+    return as_rows(rows, 6), np.concatenate(data)

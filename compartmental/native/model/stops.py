@@ -12,7 +12,13 @@ import numpy as np
 from compartmental.expressions.evaluation import Array
 from compartmental.native.jit.intrinsics import call, view
 from compartmental.native.jit.kernel import kernel
-from compartmental.native.model.frames import move_to, next_due, rows_passed, table_value
+from compartmental.native.model.frames import (
+    move_to,
+    next_due,
+    rows_passed,
+    table_data,
+    table_value,
+)
 from compartmental.native.model.system import (
     CROSSING_SLOT,
     CROSSING_TIMED,
@@ -43,8 +49,8 @@ def bound(system: System, frame: Array, bounds: Array, start: float, end: float)
     bounds[0], bounds[1] = start, end
     for row in range(len(system.series)):
         slot = system.series[row, TABLE_SLOT]
-        first = table_value(system.series, system.series_data, row, start)
-        last = table_value(system.series, system.series_data, row, end)
+        first = table_value(system, frame, row, start)
+        last = table_value(system, frame, row, end)
         bounds[2 * slot], bounds[2 * slot + 1] = min(first, last), max(first, last)
     for slot in system.timed:
         rebound(system, frame, bounds, slot)
@@ -140,9 +146,10 @@ def _next_listed(system: System, frame: Array, until: float) -> float:
         until = min(until, next_due(frame, system.schedule, row, now))
     for row in range(len(system.series)):
         start, length = system.series[row, TABLE_START], system.series[row, TABLE_LENGTH]
-        passed = rows_passed(system.series_data, start, length, now)
+        times = table_data(system, frame, row)
+        passed = rows_passed(times, start, length, now)
         if passed < length:
-            until = min(until, system.series_data[start + passed])
+            until = min(until, times[start + passed])
     return until
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from compartmental.native.jit.records import Floats, IntegerRows, Integers, Record
 
 CROSSING_SLOT, CROSSING_MARGIN, CROSSING_TIMED, CROSSING_IF_EQUAL = range(4)
-TABLE_SLOT, TABLE_START, TABLE_LENGTH, TABLE_LINEAR = range(4)
+TABLE_SLOT, TABLE_START, TABLE_LENGTH, TABLE_LINEAR, TABLE_VALUES, TABLE_IN_FRAME = range(6)
 KINK_SLOT, KINK_STATEFUL = range(2)
 """The columns of `System.crossings`, `System.series` and `System.kinks`."""
 
@@ -51,8 +51,11 @@ class System(Record):
     """Rows of (slot, margin, timed, value when the sides are equal) for those of the state; the
     margin is the slot of the difference of the two sides, or -1 for a rounding."""
     series: IntegerRows
-    """Rows of (slot, start, length, linear): times and then values, from `series_data[start]`."""
+    """The tables, in rows of (slot, start of the times, length, linear, start of the values, in
+    frame). The starts are positions in `series_data`, or in the frame if the last column is 1."""
     series_data: Floats
+    has_own_tables: bool
+    """Whether any table is in the frame, so that it may differ between runs."""
     events: IntegerRows
     schedule: IntegerRows
     """These two are those of `compiler.timetable`, which names their columns."""

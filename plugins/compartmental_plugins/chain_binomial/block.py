@@ -21,6 +21,7 @@ from compartmental.native import (
     stopped,
 )
 from compartmental.native._bundled import (
+    TABLE_SLOT,
     TICKS,
     VECTOR_WIDTH,
     TriggerWatch,
@@ -29,6 +30,7 @@ from compartmental.native._bundled import (
     pointer_to,
     read_tables,
     run_rows,
+    table_value,
 )
 from compartmental_plugins.chain_binomial.plan import (
     MODEL,
@@ -92,7 +94,7 @@ def simulate(
             control[1] = (done + start + len(own) * lanes[TIME + highest_bit(live)] / until) * TICKS
             choose_ends(system, plan, lanes, width)
             if plan.rates_loop:
-                _read_tables(system, run, plan, lanes, width)
+                _read_tables(system, run, plan, lanes, own, width)
                 call(plan.rates_loop, block.lanes, block.lanes, block.addresses, width)
             else:
                 _rates_by_frame(system, plan, lanes, own, live, False)
@@ -110,12 +112,19 @@ def simulate(
 
 
 @kernel(inline=True)
-def _read_tables(system: System, run: Run, plan: Plan, lanes: Floats, width: int) -> None:
-    """Lanes are nearly always at the same time, and then share one look-up."""
+def _read_tables(
+    system: System, run: Run, plan: Plan, lanes: Floats, rows: FloatRows, width: int
+) -> None:
+    """Lanes that are at the same time share one look-up, unless each run has its own tables."""
     frame, slots = run.frame, pointer_to(plan.input_slots)
     frame[0] = math.nan
     for lane in range(width if plan.n_tables else 0):
-        if lanes[READ + lane] != frame[0]:
+        if system.has_own_tables and lane < len(rows):
+            own = rows[lane, -system.size :]
+            for row in range(len(system.series)):
+                value = table_value(system, own, row, lanes[READ + lane])
+                frame[system.series[row, TABLE_SLOT]] = value
+        elif not system.has_own_tables and lanes[READ + lane] != frame[0]:
             frame[0] = lanes[READ + lane]
             read_tables(system, frame)
         for k in range(plan.n_tables):
