@@ -20,7 +20,7 @@ ModelName = Annotated[
     str,
     typer.Argument(metavar="MODEL", help="A bundled model's name, or a file.", show_default=False),
 ]
-Settings = Annotated[
+SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="A parameter or initial count; repeatable."),
 ]

@@ -26,7 +26,7 @@ def catalogue(
     if backend:
         chosen = registry.backend(backend)
         say(f"{chosen.name}: {chosen.summary}", bold=True)
-        say(f"Supports: {', '.join(sorted(chosen.supports)) or 'constant rates, whole counts'}\n")
+        say(f"Supports: {', '.join(sorted(chosen.supports)) or 'constant rates, integer counts'}\n")
         rows = [
             [f.name, "" if f.default in (None, MISSING) else f.default, f.metadata.get("help", "")]
             for f in fields(chosen.options)
@@ -41,7 +41,7 @@ def catalogue(
         "Other model formats": [[n, " ".join(f.suffixes)] for n, f in registry.formats.items()],
     }
     for number, title in enumerate(title for title, rows in sections.items() if rows):
-        say("\n" * bool(number) + title, bold=True)
+        say(f"\n{title}" if number else title, bold=True)
         print_table([], sections[title])
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from compartmental.cli.arguments import ModelName, Settings, assignments, open_model
+from compartmental.cli.arguments import ModelName, SetOption, assignments, open_model
 from compartmental.cli.terminal import print_table, say
 from compartmental.errors import CompartmentalError
 
@@ -29,7 +29,7 @@ def _flag(metavar: str, help: str) -> typer.models.OptionInfo:
 def run(
     model: ModelName,
     backend: Annotated[str | None, _flag("NAME", "See `list`. By default, the ODE solver.")] = None,
-    settings: Settings = None,
+    settings: SetOption = None,
     until: Annotated[
         str | None, _flag("T", "The last time or date; by default the model's.")
     ] = None,
@@ -84,13 +84,11 @@ def run(
     _report(job, result)
     if out:
         missing = left_out_of_csv(result) if out.suffix.lower() == ".csv" and not long else []
-        say(
-            f"\nWrote {out}"
-            + f" (--long, .nc or .json also holds {', '.join(missing)})" * bool(missing)
-        )
+        note = f" (--long, .nc or .json also holds {', '.join(missing)})" if missing else ""
+        say(f"\nWrote {out}{note}")
     if plot:
         save_figure(figure.plot(result, names or None, log=log, span=times, by=by), plot)
-        say("\n" * (not out) + f"Wrote {plot}")
+        say(f"Wrote {plot}" if out else f"\nWrote {plot}")
     elif out:
         from compartmental.views.aliasing import warn_of_aliasing
 
@@ -98,8 +96,10 @@ def run(
 
 
 def _require(flag: str, value: object, **dependent: object) -> None:
-    for name in (name for name, given in dependent.items() if given and not value):
-        raise CompartmentalError(f"--{name} has nothing to act on", f"Add `{flag}`.")
+    """Refuse the `dependent` flags if the flag that they modify has no value."""
+    given = [name for name, each in dependent.items() if each]
+    if given and not value:
+        raise CompartmentalError(f"--{given[0]} has nothing to act on", f"Add `{flag}`.")
 
 
 def _span(text: str) -> list[str | None]:
@@ -118,7 +118,7 @@ def _report(job: Job, result: Dataset) -> None:
     if until := getattr(job.options, "until", None):
         facts.append(f"to {moment(until, model)}")
     if runs := result.sizes.get("run"):
-        facts.append(f"{runs:,} run{'s' * (runs > 1)}")
+        facts.append("1 run" if runs == 1 else f"{runs:,} runs")
     if "seed" in result.attrs:
         facts.append(f"seed {result.attrs['seed']}")
     say(f"{model.name}: {', '.join(facts)}", bold=True)

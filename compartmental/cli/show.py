@@ -7,13 +7,13 @@ from typing import Annotated
 
 import typer
 
-from compartmental.cli.arguments import ModelName, Settings, open_model
+from compartmental.cli.arguments import ModelName, SetOption, open_model
 from compartmental.cli.terminal import print_file, print_table, say
 
 
 def show(
     model: ModelName,
-    settings: Settings = None,
+    settings: SetOption = None,
     latex: Annotated[
         bool, typer.Option("--latex", help="Print only the equations, as LaTeX.")
     ] = False,
@@ -38,7 +38,7 @@ def show(
     if latex or yaml:
         print_file(equations_latex(definition_of(loaded)) if latex else loaded.to_yaml())
         return
-    say(loaded.name + f": {loaded.description}" * bool(loaded.description), bold=True)
+    say(f"{loaded.name}: {loaded.description}" if loaded.description else loaded.name, bold=True)
     for title, section in describe(loaded).items():
         say(f"\n{title}", bold=True)
         print_table(section.headers, section.rows)

@@ -36,7 +36,7 @@ def complain(kind: str, text: str) -> None:
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Columns of numbers are aligned right and the others left. No cell is ever cut."""
     body = [[str(cell) for cell in row] for row in rows]
-    lines = [list(headers)] * any(headers) + body
+    lines = [list(headers), *body] if any(headers) else body
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     numeric = [all(map(_NUMBER.match, column)) for column in zip(*(body or lines), strict=True)]
     for number, line in enumerate(lines):

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartmental.errors import CompartmentalError
+from compartmental.expressions.evaluation import Array
 from compartmental.files.writing import atomic_write
 from compartmental.interrupts import safe_interrupts
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 _ROW_DIMENSIONS = ("run", "time", "size")
 _BYTES_IN_MEMORY = 2**29
 _ROWS_AT_ONCE = 200_000
+_FIRST_DATE, _LAST_DATE = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
 
 
 def spreadsheet_text(text: str) -> str:
@@ -29,7 +31,20 @@ def spreadsheet_text(text: str) -> str:
     return "'" + text if text.lstrip()[:1] in tuple("=+-@") or text[:1] in ("\t", "\r") else text
 
 
+def with_readable_dates(dataset: Dataset) -> Dataset:
+    """Turn dates outside the years 1678 to 2261 into text, since xarray cannot read those back."""
+    texts = {
+        name: (variable.dims, _date_texts(variable).astype(object))
+        for name, variable in dataset.variables.items()
+        if variable.dtype.kind == "M"
+        and ((variable.values < _FIRST_DATE) | (variable.values >= _LAST_DATE)).any()
+    }
+    coords = {name: texts.pop(name) for name in list(texts) if name in dataset.coords}
+    return dataset.assign_coords(coords).assign(texts)
+
+
 def write_netcdf(dataset: Dataset, path: Path) -> None:
+    dataset = with_readable_dates(dataset)
     with atomic_write(path) as scratch:
         # HDF5 recovers badly from a full disk, so it writes to memory unless that would be large.
         if dataset.nbytes < _BYTES_IN_MEMORY:
@@ -80,7 +95,7 @@ def write_csv(dataset: Dataset, path: Path) -> None:
 
 
 def left_out_of_csv(dataset: Dataset) -> list[str]:
-    """What does not fit one table, such as a marginal law at each time."""
+    """The variables that do not fit one table, such as a marginal distribution at each time."""
     rows = _row_dimensions(dataset)
     return [
         str(name)
@@ -93,11 +108,10 @@ def has_dates(dataset: Dataset) -> bool:
     return "date" in dataset.coords and dataset["date"].dtype.kind == "M"
 
 
-def _date_texts(dataset: Dataset) -> Variable:
-    """Days alone, unless some time of the result falls within one."""
-    dates = dataset["date"].variable
+def _date_texts(dates: Variable) -> Array:
+    """The dates as text, with a time of day only if some output time is not a midnight."""
     unit: Any = "D" if (dates.values == dates.values.astype("datetime64[D]")).all() else "s"
-    return dates.copy(data=np.datetime_as_string(dates.values, unit))
+    return np.datetime_as_string(dates.values, unit)
 
 
 def _row_dimensions(dataset: Dataset) -> list[str]:
@@ -110,7 +124,8 @@ def _table(dataset: Dataset, rows: list[str]) -> DataFrame:
     sizes = {dim: dataset.sizes[dim] for dim in rows}
     columns = {dim: dataset[dim].variable.set_dims(sizes).values.ravel() for dim in rows}
     if "time" in rows and has_dates(dataset):
-        columns["date"] = _date_texts(dataset).set_dims(sizes).values.ravel()
+        dates = dataset["date"].variable
+        columns["date"] = dates.copy(data=_date_texts(dates)).set_dims(sizes).values.ravel()
     for name, array in dataset.drop_vars(left_out_of_csv(dataset)).data_vars.items():
         strata = {dim: dataset.sizes[dim] for dim in array.dims if dim not in rows}
         values = array.variable.set_dims(sizes | strata).values
@@ -169,7 +184,7 @@ _WRITERS = {".csv": write_csv, ".json": write_json, ".nc": write_netcdf}
 
 
 def writer_for(path: Path, long: bool = False) -> Callable[[Dataset, Path], None]:
-    """Ask before the work starts, so that a wrong suffix costs nothing."""
+    """The writer for a path's suffix. Call it before a run, so that a wrong one costs nothing."""
     if long:
         if path.suffix.lower() == ".csv":
             return write_long_csv

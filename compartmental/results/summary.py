@@ -54,7 +54,7 @@ def summarise(model: Model, result: Dataset) -> list[Section]:
     population = sum(float(count.sum()) for count in initial.values())
     sections = []
     if "probability" in result and "size" in result.dims:
-        sections.append(_size_law(result, population))
+        sections.append(_size_distribution(result, population))
     if "final_size" in result:
         many = result["final_size"].size > 1
         sections.append((_ensemble if many else _one_path)(model, result, population))
@@ -72,7 +72,8 @@ def summarise(model: Model, result: Dataset) -> list[Section]:
 
 def _one_path(model: Model, result: Dataset, population: float) -> Section:
     values = {name: result[name].values.item() for name in _QUANTITIES if name in result}
-    section, network = Section([], []), compile_model(model)
+    section = Section([], [])
+    network = compile_model(model)
     is_open = (~network.counters @ network.stoichiometry > 1e-12).any()
     for name, value in values.items():
         title, shown = _QUANTITIES[name], figure(value)
@@ -105,7 +106,9 @@ def _ensemble(model: Model, result: Dataset, population: float) -> Section:
             low, middle, high = map(show, np.quantile(values[known], [0.025, 0.5, 0.975]))
             mean, sd = show(values[known].mean()), figure(values[known].std(), 4)
             if_large = show(values[known & large].mean()) if (known & large).any() else "-"
-            title = _QUANTITIES[name] + f" of the {known.sum():,} that ended" * (not known.all())
+            title = _QUANTITIES[name]
+            if not known.all():
+                title += f" of the {known.sum():,} that ended"
             section.rows.append([title, mean, sd, middle, f"{low} to {high}", if_large])
         if not known.all():
             section.notes.append(
@@ -130,14 +133,16 @@ def _interventions(model: Model, result: Dataset) -> Section:
             + (f" {to} {moment(end, model)}" if end < math.inf else "")
             for start, end in spans[:3]
         ]
-        text = ", ".join(texts) + f", ... ({len(spans)} times)" * (len(spans) > 3) or "never"
+        if len(spans) > 3:
+            texts.append(f"... ({len(spans)} times)")
+        text = ", ".join(texts) or "never"
         if is_triggered:
             text = f"at the output times {text}" if spans else "at no output time"
         if is_triggered and result.sizes.get("run", 1) > 1:
             ever = (result[name] > 0).any([dim for dim in result[name].dims if dim != "run"])
             text = f"at some output time in {float(ever.mean()):.1%} of runs"
         elif is_triggered and name not in result:
-            text += " (with a chance of a half or more)"
+            text += " (with a probability of at least a half)"
         section.rows.append([name, text])
     return section
 
@@ -150,26 +155,30 @@ def _wilson(successes: int, trials: int) -> tuple[float, float]:
     return max(middle - half, 0) / (trials + z2), (middle + half) / (trials + z2)
 
 
-def _size_law(result: Dataset, population: float) -> Section:
-    sizes, law = result["size"].values.astype(float), result["probability"].values
+def _size_distribution(result: Dataset, population: float) -> Section:
+    sizes, probabilities = result["size"].values.astype(float), result["probability"].values
     large = sizes > population / 10
-    chance = law[large].sum()
+    share = probabilities[large].sum()
     rows = [
-        ["mean final size", figure(sizes @ law, 9)],
-        [f"P(large outbreak: size over {figure(population / 10, 9)})", figure(chance, 9)],
+        ["mean final size", figure(sizes @ probabilities, 9)],
+        [f"P(large outbreak: size over {figure(population / 10, 9)})", figure(share, 9)],
     ]
-    if chance > 0:
-        mean = sizes[large] @ law[large] / chance
-        sd = math.sqrt((sizes[large] - mean) ** 2 @ law[large] / chance)
+    if share > 0:
+        mean = sizes[large] @ probabilities[large] / share
+        sd = math.sqrt((sizes[large] - mean) ** 2 @ probabilities[large] / share)
         rows.append(["mean size of large outbreaks", figure(mean, 12 if mean > 1e6 else 9)])
         rows.append(["sd of large outbreaks", figure(sd, 9)])
-        rows.append(["most likely large size", figure(sizes[large][law[large].argmax()], 15)])
+        rows.append(
+            ["most likely large size", figure(sizes[large][probabilities[large].argmax()], 15)]
+        )
     if "expected_duration" in result and not np.isnan(result["expected_duration"]):
         rows.append(["expected duration", figure(result["expected_duration"], 9)])
     if "peak_probability" in result:
-        peaks, law = result["peak"].values, result["peak_probability"].values
-        places = np.searchsorted(np.cumsum(law), np.array([0.5, 0.95]) * law.sum())
-        rows.append(["mean peak", figure(peaks @ law, 9)])
+        peaks, probabilities = result["peak"].values, result["peak_probability"].values
+        places = np.searchsorted(
+            np.cumsum(probabilities), np.array([0.5, 0.95]) * probabilities.sum()
+        )
+        rows.append(["mean peak", figure(peaks @ probabilities, 9)])
         rows.append(["median peak", figure(peaks[places[0]], 15)])
         rows.append(["peak that 95% of outbreaks stay within", figure(peaks[places[1]], 15)])
     return Section([], rows)
@@ -191,7 +200,7 @@ def _compartments(model: Model, result: Dataset, initial: dict[str, Array]) -> S
         if key.endswith("_mean") and not values.dims and f"{name}_sd" in result:
             spread = [result[f"{name}_sd"][-1]]
         shown = " ± ".join(figure(x, 4 if spread else 6) for x in (totals.mean(), *spread))
-        section.headers[2] = f"at {end}" + " (mean ± sd)" * bool(spread)
+        section.headers[2] = f"at {end} (mean ± sd)" if spread else f"at {end}"
         start = initial[name].sum()
         if has_start:  # which is after the events of time 0, or where a resumed run began
             start = result[key].isel(time=0).values.sum() / len(totals)

@@ -27,7 +27,7 @@ QUANTILES: tuple[float, ...] = (0.025, 0.25, 0.5, 0.75, 0.975)
 REPRODUCTION_NUMBER = "reproduction_number"
 LOST_MASS = "lost_mass"
 
-Group = tuple[int, int, int]
+PointGroup = tuple[int, int, int]
 """The indices of a backend, a scenario and a position in the sweep. Its points differ by draw."""
 
 
@@ -45,7 +45,7 @@ class PathOutcome:
 
 @dataclass(frozen=True)
 class Scope:
-    """The names that outcomes can use in one scenario."""
+    """The names that outcomes can use in one scenario, and the outcomes themselves."""
 
     definition: Definition
     """The model, with each result of a run declared as one more quantity."""
@@ -54,12 +54,12 @@ class Scope:
     absent: frozenset[str]
     """The sources that only other scenarios have."""
     columns: dict[str, Expr]
-    """What is recorded for each point."""
+    """The formula of each outcome that is recorded for each point."""
     series: dict[str, Series] = field(default_factory=dict)
     along: dict[str, PathOutcome] = field(default_factory=dict)
-    """Under the name that stands for it in `definition`."""
+    """The calls of path functions, each under the name that stands for it in `definition`."""
     spans: dict[tuple[str, str], str] = field(default_factory=dict)
-    """Each `count`, under the names in `along` of its first and last values."""
+    """The text of each `count`, under the names in `along` of its first and last values."""
     computed: set[str] = field(default_factory=set)
     """The name that stands for the reproduction number, if it is used."""
 
@@ -71,13 +71,13 @@ class Scenario:
     keys: tuple[str, ...] = ()
     """The values that it sets."""
     added: tuple[str, ...] = ()
-    """The parameters that it brings, whose values a sweep may replace."""
+    """The parameters that it adds to the model. A sweep may replace their values."""
     changes: dict[str, Any] = field(default_factory=dict)
-    """As they are written, for the report."""
+    """Its changes as the file writes them, for the report."""
 
 
 @dataclass(frozen=True)
-class Method:
+class BackendChoice:
     """A backend with its options."""
 
     backend: Backend
@@ -89,8 +89,8 @@ class Method:
         return self.backend.name
 
     @property
-    def laws(self) -> tuple[str, ...]:
-        return exact_laws(self.backend, self.options)
+    def distributions(self) -> tuple[str, ...]:
+        return exact_distributions(self.backend, self.options)
 
     @property
     def keeps_paths(self) -> bool:
@@ -122,7 +122,7 @@ class Sample:
     distributions: dict[str, Any]
     """Frozen SciPy distributions."""
     table: dict[str, Array] = field(default_factory=dict)
-    """The columns of a table whose rows are drawn whole."""
+    """The columns of a table from which each draw takes one row."""
     source: str = ""
     """That table's file, as it is written."""
 
@@ -165,7 +165,7 @@ class Study:
     scenarios: tuple[Scenario, ...]
     """The first is the baseline. A study that lists none has one, with an empty name."""
     scopes: dict[str, Scope]
-    methods: tuple[Method, ...]
+    methods: tuple[BackendChoice, ...]
     sweep: dict[str, Array]
     sample: Sample | None
     outcomes: tuple[str, ...]
@@ -178,7 +178,7 @@ class Study:
 
     @property
     def series(self) -> dict[str, Series]:
-        """As the first scenario has them. Only their formulas differ in the others."""
+        """The series of the first scenario. In the others, only their formulas differ."""
         return self.scopes[self.scenarios[0].name].series
 
     @cached_property
@@ -188,17 +188,18 @@ class Study:
             return {}
         return self.periods_on(next(m for m in self.methods if m.backend.gives == "paths"))
 
-    def periods_on(self, method: Method) -> dict[str, tuple[Array, Array]]:
+    def periods_on(self, method: BackendChoice) -> dict[str, tuple[Array, Array]]:
         """`periods` as this backend's options give them. With `every` they reach its horizon."""
         methods = [each for each in self.methods if each.backend.gives == "paths"]
-        output, whole = method.times(self.model), np.array([0, method.horizon(self.model)])
+        output = method.times(self.model)
+        full_run = np.array([0, method.horizon(self.model)])
         dt = max(given_step(each.backend, each.options) or 0 for each in methods)
         if dt and not any(m.options.get("step") or m.options.get("times") for m in methods):
             step = dt * max(1, math.ceil(output[1] / dt - 1e-6))
             output = output_times(self.model, TimeOptions(until=float(output[-1]), step=step))
         spacing = None if method.options.get("times") else output[1]
         return {
-            name: each.periods(whole) if each.every else each.periods(output, spacing)
+            name: each.periods(full_run) if each.every else each.periods(output, spacing)
             for name, each in self.series.items()
         }
 
@@ -231,7 +232,7 @@ class Study:
 
     @property
     def horizons(self) -> list[float]:
-        """For each backend; empty if they all stop at the same time."""
+        """The horizon of each backend, or an empty list if they all stop at the same time."""
         ends = [method.horizon(self.model) for method in self.methods]
         return ends if len(set(ends)) > 1 else []
 
@@ -285,10 +286,10 @@ class Study:
         return {*self.varied, *self.fixed, *self.outcomes, *self.series, *strata, *searches}
 
 
-def exact_laws(backend: Backend, options: dict[str, Any]) -> tuple[str, ...]:
-    """The results whose whole law a backend gives."""
-    laws = ("final_size", "peak") if options.get("peak") else ("final_size",)
-    return laws if backend.gives == "size-law" else ()
+def exact_distributions(backend: Backend, options: dict[str, Any]) -> tuple[str, ...]:
+    """The epidemic quantities of which a backend gives the exact distribution."""
+    distributions = ("final_size", "peak") if options.get("peak") else ("final_size",)
+    return distributions if backend.gives == "size-law" else ()
 
 
 def given_step(backend: Backend, options: dict[str, Any]) -> float | None:

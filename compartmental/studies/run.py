@@ -1,4 +1,4 @@
-"""Run a study: check it, do the tasks that its folder lacks, and write what they give."""
+"""Run a study: check it, perform the tasks that its folder lacks, and write the results."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 from compartmental.errors import CompartmentalError, warn
 from compartmental.interrupts import safe_interrupts
 from compartmental.studies.definition import Study
-from compartmental.studies.execute.plan import Plan
+from compartmental.studies.execute.plan import StudyPlan
 from compartmental.studies.read.study import read_study
-from compartmental.studies.results.arrays import Results
+from compartmental.studies.results.arrays import StudyResults
 from compartmental.studies.results.assemble import assemble
 from compartmental.studies.results.dataset import for_netcdf, to_dataset
 from compartmental.studies.results.failures import failures
@@ -31,8 +31,8 @@ _MOST_WARNINGS = 5
 
 
 @dataclass
-class Finished:
-    results: Results
+class FinishedStudy:
+    results: StudyResults
     dataset: Dataset
     files: list[str]
     reused: int
@@ -60,8 +60,9 @@ def study(
         failed are NaN, with a warning.
 
     Raises:
-        CompartmentalError: The file has a fault. Or every point failed, or a search did at every
-            point: the files are then still written, and the error's `dataset` is the result.
+        CompartmentalError: The file is invalid, or every point failed, or a search failed at every
+            point. After a failure the files are still written, and the error's `dataset` holds
+            the result.
     """
     finished = run_study(source, out, scheduler, workers)
     for failure in failures(finished.results):
@@ -78,7 +79,7 @@ def run_study(
     out: str | os.PathLike[str] | None,
     scheduler: str | None,
     workers: int | None,
-) -> Finished:
+) -> FinishedStudy:
     path = None if out is None else output_folder(out)
     check_executor(scheduler, workers)
     checked = read_study(source)
@@ -91,7 +92,9 @@ def run_study(
         files = _files(checked) if folder else []
         if folder:
             folder.check(files)
-        plan = Plan(checked, journal.seed() if checked.seed is None else checked.seed, bool(files))
+        plan = StudyPlan(
+            checked, journal.seed() if checked.seed is None else checked.seed, bool(files)
+        )
         keys = {id(part): plan.key(part) for part in plan.parts}
         # Scenarios that are alike share their keys, and so their tasks.
         tasks = {keys[id(part)]: partial(plan.task, part) for part in plan.parts}
@@ -104,7 +107,7 @@ def run_study(
             folder.publish({n: writers[n] for n in files}, _SOMETIMES, journal.note_written)
     for message in list(results.warnings)[:_MOST_WARNINGS]:
         warn(message)
-    return Finished(results, dataset, files, sum(key in done for key in keys.values()))
+    return FinishedStudy(results, dataset, files, sum(key in done for key in keys.values()))
 
 
 def _files(checked: Study) -> list[str]:
@@ -113,7 +116,7 @@ def _files(checked: Study) -> list[str]:
     return ["summary.csv", "found.csv", *more, "results.nc", "report.html"]
 
 
-def _writers(results: Results, dataset: Dataset) -> dict[str, Callable[[Path], None]]:
+def _writers(results: StudyResults, dataset: Dataset) -> dict[str, Callable[[Path], None]]:
     from compartmental.files.writing import write_text
     from compartmental.results.files import write_netcdf
     from compartmental.studies.results import tables

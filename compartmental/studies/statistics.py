@@ -11,6 +11,7 @@ SPREADS = ("sd", "se", "q025", "q975")
 PAIRED = ("mean", "low", "high", "q025", "q975", "pairs")
 TAILS = (0.025, 0.975)
 _EXPLAINED = 1e-9
+"""A residual below this, per draw, means that the other inputs explain everything."""
 
 
 def spread(values: Array) -> dict[str, Array]:
@@ -25,43 +26,46 @@ def spread(values: Array) -> dict[str, Array]:
     return found
 
 
-def spread_of_law(values: Array, chances: Array) -> dict[str, float]:
+def exact_spread(values: Array, probabilities: Array) -> dict[str, float]:
+    """The mean and `SPREADS` of a discrete distribution."""
     if not len(values):
         return {MEAN: np.nan}
-    mean, order = values @ chances, np.argsort(values, kind="stable")
-    tails = np.searchsorted(np.cumsum(chances[order]), TAILS)
+    mean = values @ probabilities
+    order = np.argsort(values, kind="stable")
+    tails = np.searchsorted(np.cumsum(probabilities[order]), TAILS)
     low, high = np.append(values[order], np.nan)[tails]
-    sd = np.sqrt((values - mean) ** 2 @ chances)
+    sd = np.sqrt((values - mean) ** 2 @ probabilities)
     return {MEAN: mean, "sd": sd, "se": 0.0, "q025": low, "q975": high}
 
 
-def paired(differences: Array, sound: Array | None = None) -> Array:
+def paired(differences: Array, valid: Array | None = None) -> Array:
     """`PAIRED` on a new last axis: the mean, its 95% Student interval, and the middle 95%.
 
-    Pairs that are not `sound`, because one side failed, are left out.
+    Pairs that are not `valid`, because one side failed, are left out.
     """
     from scipy.special import stdtrit
 
     count = differences.shape[-1]
     found = spread(differences)
     result = np.full((*differences.shape[:-1], len(PAIRED)), np.nan)
-    result[..., 0], result[..., 5] = found[MEAN], count
+    result[..., 0] = found[MEAN]
+    result[..., 5] = count
     if count > 1:
         margin = stdtrit(count - 1, TAILS[1]) * found["se"]
         ends = found[MEAN] - margin, found[MEAN] + margin, found["q025"], found["q975"]
         result[..., 1:5] = np.stack(ends, axis=-1)
-    if sound is not None:
-        result[~sound.any(axis=-1)] = (*[np.nan] * 5, 0)
-        for index in map(tuple, np.argwhere(sound.any(axis=-1) & ~sound.all(axis=-1))):
-            result[index] = paired(differences[index][sound[index]])
+    if valid is not None:
+        result[~valid.any(axis=-1)] = (*[np.nan] * 5, 0)
+        for index in map(tuple, np.argwhere(valid.any(axis=-1) & ~valid.all(axis=-1))):
+            result[index] = paired(differences[index][valid[index]])
     return result
 
 
-def sensitivities(inputs: Array, outcomes: Array, sound: Array) -> Array:
+def sensitivities(inputs: Array, outcomes: Array, valid: Array) -> Array:
     """Partial rank correlations (Marino et al. 2008) of each row of `outcomes` with each input."""
     result = _partial_rank_correlations(inputs, outcomes)
-    for row in np.flatnonzero(~sound.all(axis=1)):
-        kept = sound[row]
+    for row in np.flatnonzero(~valid.all(axis=1)):
+        kept = valid[row]
         result[row] = _partial_rank_correlations(inputs[:, kept], outcomes[row, kept][None])[0]
     return result
 
@@ -104,8 +108,11 @@ def _partial_rank_correlations(inputs: Array, outcomes: Array) -> Array:
     for k in range(count):
         others = np.vstack([np.ones(draws), np.delete(x, k, axis=0)])
         inverse = np.linalg.pinv(others)
-        own, rest = x[k] - x[k] @ inverse @ others, y - y @ inverse @ others
-        own_size, rest_size = np.linalg.norm(own), np.linalg.norm(rest, axis=1)
+        # The residuals of this input and of the outcomes, after regression on the other inputs.
+        own = x[k] - x[k] @ inverse @ others
+        rest = y - y @ inverse @ others
+        own_size = np.linalg.norm(own)
+        rest_size = np.linalg.norm(rest, axis=1)
         if own_size > _EXPLAINED * draws:
             left = rest_size > _EXPLAINED * draws
             result[moves, k] = left * (rest @ own) / (own_size * np.where(left, rest_size, 1))

@@ -1,4 +1,4 @@
-"""Warn where the default output step is too long for a cycle, which then looks like another."""
+"""Warn if the default output step is too long for a cycle, so that a plot would alias it."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _FEWEST_POINTS = 5
-"""For each period of a cycle."""
+"""The fewest output times in each period of a cycle that show it faithfully."""
 
 
 def warn_of_aliasing(model: Model, result: Dataset) -> None:
@@ -45,7 +45,7 @@ def warn_of_aliasing(model: Model, result: Dataset) -> None:
 
 
 def _periods(definition: Definition) -> Iterator[float]:
-    """Those of repeating events, and of `mod`, `sin`, `cos` and `floor` of a multiple of time."""
+    """The periods of repeating events, and of `mod`, `sin`, `cos` and `floor` of time."""
     values = Values.constants(definition)
     values[TIME] = np.array([0.0, 1.0, 2.0])
 

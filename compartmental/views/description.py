@@ -62,7 +62,8 @@ def _initial(model: Model) -> Section:
 
 
 def _values(quantities: dict[str, Quantity], values: Mapping[str, Any], model: Model) -> Section:
-    rows, dimensions = [], definition_of(model).dimensions
+    rows = []
+    dimensions = definition_of(model).dimensions
     for name, quantity in quantities.items():
         written, array = quantity.value, np.asarray(values[name])
         is_plain = isinstance(written, Number) and not written.date
@@ -113,7 +114,7 @@ def _transitions(definition: Definition) -> Section:
 
 
 def _signed(expr: Expr) -> str:
-    """`-a * b + c`, without the brackets that keep a product whole under a leading minus."""
+    """`-a * b + c`, without the brackets that the printer puts around a product after a minus."""
     if not is_call((terms := operands(expr, "+"))[0], "neg"):
         return text(expr)
     return text(call("+", ZERO, *terms)).replace("0 - ", "-", 1)
@@ -131,8 +132,9 @@ def _equations(definition: Definition) -> Section:
 def _noise(definition: Definition) -> Section:
     entries = covariance(definition).items()
     rows = [[f"cov({text(a)}, {text(b)})", f"= {_signed(value)}"] for (a, b), value in entries]
-    notes = ["Each line adds its terms for every value of the indices in it."] * any(
-        each.loops for each in expanded(definition).reactions.values()
-    )
-    notes += ["The gamma noise on rates comes on top of this."] * bool(definition.noise)
+    notes = []
+    if any(each.loops for each in expanded(definition).reactions.values()):
+        notes.append("Each line adds its terms for every value of the indices in it.")
+    if definition.noise:
+        notes.append("The gamma noise on rates comes on top of this.")
     return Section([], rows, notes)

@@ -38,7 +38,7 @@ def arrows_of(definition: Definition) -> list[Arrow]:
         new_cases = sum(n for ref, n in changes.items() if ref.name in definition.infected)
         infectors = _infectors(reaction.rate, definition) if new_cases > 1e-12 else []
         for source, target in ((s, t) for s in sources for t in targets if s or t):
-            add((source, target, False), name, infectors * (target in definition.infected))
+            add((source, target, False), name, infectors if target in definition.infected else [])
     for name, event in definition.events.items():
         for move in event.moves:
             source, target = move.names
@@ -50,7 +50,7 @@ def arrows_of(definition: Definition) -> list[Arrow]:
 
 
 def _infectors(rate: Expr, definition: Definition) -> list[str]:
-    """The infected compartments that a rate reads, other than to divide by them or to test them."""
+    """The infected compartments that a rate reads, other than in a divisor or a condition."""
     formulas, found = [rate], set[str]()
     for expr in formulas:
         if is_call(expr, "/", "if"):

@@ -28,7 +28,7 @@ from compartmental.results.summary import Section, figure
 from compartmental.spec.model import Model, definition_of
 
 _MOST_STATES = 300
-"""For equilibria, which take seconds beyond this."""
+"""Equilibria are shown up to this many states. Beyond that they take seconds."""
 
 
 def stays(model: Model) -> Section:
@@ -43,9 +43,9 @@ def stays(model: Model) -> Section:
         if len(strata) > 8 or len(set(cells.values())) == 1:
             cells = {name: _stay(stay, [*range(len(strata))])}
         rows += [[title, *own] for title, own in cells.items()]
-    note = "At the rates per head of time 0." + " A range is over the strata." * any(
-        " to " in cell for row in rows for cell in row
-    )
+    note = "At the rates per head of time 0."
+    if any(" to " in cell for row in rows for cell in row):
+        note += " A range is over the strata."
     return Section(["", "mean stay", "leaves by"], rows, [note])
 
 

@@ -26,12 +26,12 @@ Source = str | os.PathLike[str] | abc.Mapping[str, Any]
 class Opened:
     document: Mapping
     name: str
-    """The file's, for a document that gives none."""
+    """The name of the file, which is used if the document has no `name`."""
     text: str
     path: Path | None
 
     def model(self) -> Model:
-        """The key `model`: a bundled name, a path, or a model written in place."""
+        """Read the key `model`: a bundled name, a path, or a model written in place."""
         node = self.document.entries["model"]
         if isinstance(node, Mapping):
             return build_model(node, "model", Problems())
@@ -70,7 +70,7 @@ def named_backend(node: Node, registry: Registry) -> Backend:
 
 
 def placed(error: CompartmentalError, place: Place) -> CompartmentalError:
-    """The error, with `place` for each of its faults that has none."""
+    """The error, with `place` for each of its problems that has none."""
     error.problems = tuple(replace(each, place=each.place or place) for each in error.problems)
     return error
 

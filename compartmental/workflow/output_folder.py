@@ -30,7 +30,8 @@ class OutputFolder:
 
     def check(self, names: Iterable[str]) -> None:
         """Refuse a folder that cannot be written, or in which these files would replace others'."""
-        remedy, problems = "Move it away, or choose another output folder.", Problems()
+        remedy = "Move it away, or choose another output folder."
+        problems = Problems()
         inputs = {os.path.realpath(path) for path in self.inputs}
         try:
             nearest = next(filter(os.path.lexists, (self.path, *self.path.absolute().parents)))
@@ -54,7 +55,7 @@ class OutputFolder:
         stale: Iterable[str],
         note: Callable[[dict[str, str]], None] = lambda digests: None,
     ) -> None:
-        """Write every file aside first, so that a failure leaves the earlier set whole.
+        """Write every file aside first, so that a failure leaves the earlier set intact.
 
         Args:
             writers: For each name, a function that writes the file at a path. They are called in
@@ -92,7 +93,7 @@ def output_folder(out: str | os.PathLike[str]) -> Path:
 
 
 def at_home(path: str | os.PathLike[str]) -> Path:
-    """With a leading ~ written out. `Path.expanduser` raises for a name such as `~draft`."""
+    """Expand a leading ~. `Path.expanduser` raises for a name such as `~draft`."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 

@@ -1,4 +1,4 @@
-"""The fitted model, and a version with whole counts for the backends that count individuals."""
+"""The fitted model, and a version with integer counts for the backends that count individuals."""
 
 from __future__ import annotations
 
@@ -18,12 +18,13 @@ from compartmental.spec.model import Model, definition_of
 
 
 def fitted_model(setup: Setup, values: Mapping[str, float]) -> Model:
-    """Its horizon takes in the data."""
+    """The model with these values. Its horizon covers the data and any forecast.
+
+    It keeps the parameters that only a series reads, such as a reporting fraction.
+    """
     model, until = setup.likelihood.model, setup.likelihood.until
     content = model.with_values(**values).to_dict()
     content["name"] = f"{model.name.removesuffix('_fitted')}_fitted"
-    for name in setup.extras:
-        del content["parameters"][name]
     if setup.calendar and setup.calendar.starts_at_midnight and not model.start:
         content["start"] = str(setup.calendar)
     if until := setup.forecast.until if setup.forecast else until:
@@ -32,7 +33,7 @@ def fitted_model(setup: Setup, values: Mapping[str, float]) -> Model:
 
 
 def whole_model(setup: Setup, values: Mapping[str, float]) -> Model | None:
-    """None if the counts are whole already.
+    """The fitted model with integer initial counts, or None if they are integers already.
 
     Each unknown that a count is made from is rounded, never from above 0 to 0, and the others are
     fitted again: one case instead of 0.3 would otherwise bring the whole outbreak forward.
@@ -65,7 +66,7 @@ def _fractional(model: Model) -> list[str]:
 
 
 def _is_a_count(setup: Setup, values: Mapping[str, float], key: str) -> bool:
-    """Whether counts follow it one for one, as they do `I0` and do not an immune fraction."""
+    """Whether initial counts change one for one with it. `I0` is a count; a share is not."""
     step = 1e-6 * max(1, abs(values[key]))
     try:
         before, after = (

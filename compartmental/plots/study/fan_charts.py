@@ -17,8 +17,8 @@ from compartmental.plots.figures import Picture, add_legend, panel_grid
 from compartmental.plots.study.labels import MOST_COLOURS, time_axis
 
 if TYPE_CHECKING:
-    from compartmental.studies.definition import Group, Study
-    from compartmental.studies.results.arrays import Results
+    from compartmental.studies.definition import PointGroup, Study
+    from compartmental.studies.results.arrays import StudyResults
     from compartmental.workflow.series.definition import Series
 
 _MOST_CHARTS = 24
@@ -27,7 +27,7 @@ _STRATA_IN_ROWS = 3
 """With more strata than this, the scenarios share each stratum's panel."""
 
 
-def fan_charts(results: Results) -> Iterator[Picture]:
+def fan_charts(results: StudyResults) -> Iterator[Picture]:
     study = results.study
     charts = [
         (series, method)
@@ -56,7 +56,7 @@ def fan_charts(results: Results) -> Iterator[Picture]:
         yield Picture(title, caption, figure)
 
 
-def _some_groups(values: Array, method: int) -> list[Group]:
+def _some_groups(values: Array, method: int) -> list[PointGroup]:
     """The first scenarios that have values, at a few positions spread over the sweep."""
     known = np.isfinite(values[method]).reshape(*values.shape[1:3], -1).sum(axis=-1) > 0
     scenarios = np.flatnonzero(known.any(axis=1))[:MOST_COLOURS]
@@ -67,7 +67,7 @@ def _some_groups(values: Array, method: int) -> list[Group]:
 
 
 def _side_by_side(
-    results: Results, series: Series, values: dict[Group, Array], strata: list[str]
+    results: StudyResults, series: Series, values: dict[PointGroup, Array], strata: list[str]
 ) -> Figure:
     """A panel for each scenario and stratum."""
     study, times = results.study, results.study.periods[series.name][0]
@@ -90,7 +90,7 @@ def _side_by_side(
 
 
 def _overlaid(
-    results: Results, series: Series, values: dict[Group, Array], strata: list[str]
+    results: StudyResults, series: Series, values: dict[PointGroup, Array], strata: list[str]
 ) -> Figure:
     """A panel for each stratum, each on its own scale."""
     study, times = results.study, results.study.periods[series.name][0]
@@ -123,7 +123,7 @@ def _finish(ax: Axes, study: Study, series: Series) -> None:
             tick.set_visible(False)
 
 
-def _name(study: Study, group: Group) -> str:
+def _name(study: Study, group: PointGroup) -> str:
     values = (f"{key} = {value}" for key, value in study.swept(group[2]).items())
     return ", ".join(filter(None, [study.scenarios[group[1]].name, *values]))
 

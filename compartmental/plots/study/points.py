@@ -24,7 +24,7 @@ from compartmental.plots.figures import Picture, add_legend, panel_grid
 from compartmental.plots.study.labels import MOST_COLOURS, TAILS, group_label, outcome_label
 
 if TYPE_CHECKING:
-    from compartmental.studies.results.arrays import Results
+    from compartmental.studies.results.arrays import StudyResults
 
 _MOST_AXES = 4
 _MOST_MARKS = 400
@@ -32,10 +32,10 @@ _MOST_ROWS = 16
 _MOST_MAPS = 2
 
 
-def sweeps(results: Results) -> Iterator[Picture]:
+def sweeps(results: StudyResults) -> Iterator[Picture]:
     study = results.study
     for axis, (key, values) in islice(enumerate(study.sweep.items()), _MOST_AXES):
-        names = [name for name in results.headlines if not results.is_level(name, 2 + axis)]
+        names = [name for name in results.headlines if not results.is_constant(name, 2 + axis)]
         order = np.argsort(values)[np.isfinite(np.sort(values))]
         if len(order) < 2 or not names:
             continue
@@ -60,7 +60,9 @@ def sweeps(results: Results) -> Iterator[Picture]:
         yield from _maps(results)
 
 
-def _along(results: Results, name: str, which: tuple[int, ...], axis: int, order: Array) -> Array:
+def _along(
+    results: StudyResults, name: str, which: tuple[int, ...], axis: int, order: Array
+) -> Array:
     """The lower edge, the line and the upper edge of a band along one axis of the sweep."""
 
     def by_position(array: Array) -> Array:
@@ -86,7 +88,7 @@ def _is_geometric(values: Array) -> bool:
     return bool(0 < 50 * values[0] < values[-1] and np.median(values) < values[-1] / 5)
 
 
-def _sweep_caption(results: Results) -> str:
+def _sweep_caption(results: StudyResults) -> str:
     study = results.study
     averaged = []
     if len(study.sweep) > 1:
@@ -106,10 +108,12 @@ def _sweep_caption(results: Results) -> str:
     return " ".join(sentences)
 
 
-def _maps(results: Results) -> Iterator[Picture]:
+def _maps(results: StudyResults) -> Iterator[Picture]:
     study = results.study
     names = [
-        n for n in results.headlines if not (results.is_level(n, 2) and results.is_level(n, 3))
+        n
+        for n in results.headlines
+        if not (results.is_constant(n, 2) and results.is_constant(n, 3))
     ]
     (first, x), (second, y) = study.sweep.items()
     if min(len(x), len(y)) < 3 or not np.isfinite([*x, *y]).all():
@@ -133,7 +137,7 @@ def _maps(results: Results) -> Iterator[Picture]:
         yield Picture(f"Over {first} and {second}", f"Means, for {' on '.join(shown)}.", figure)
 
 
-def differences(results: Results) -> Iterator[Picture]:
+def differences(results: StudyResults) -> Iterator[Picture]:
     study = results.study
     tables = results.moved()
     if study.sweep or not tables:
@@ -157,7 +161,7 @@ def differences(results: Results) -> Iterator[Picture]:
     yield Picture("Differences", caption, figure)
 
 
-def sensitivities(results: Results) -> Iterator[Picture]:
+def sensitivities(results: StudyResults) -> Iterator[Picture]:
     study, sampled = results.study, list(results.plan.drawn)
     tables = results.shown(results.total or results.sensitivity)
     if not tables:

@@ -23,13 +23,13 @@ from compartmental.plots.study.labels import (
 from compartmental.results.summary import figure as shown
 
 if TYPE_CHECKING:
-    from compartmental.studies.results.arrays import Curves, Results, Which
+    from compartmental.studies.results.arrays import BackendAndScenario, SamplePaths, StudyResults
 
 _BINS = 60
 _FEW_PATHS = 12
 
 
-def paths(results: Results) -> Iterator[Picture]:
+def paths(results: StudyResults) -> Iterator[Picture]:
     study, methods = results.study, sorted({method for method, _ in results.curves})
     if not methods or study.series:  # with series, the fan charts are shown instead
         return
@@ -74,13 +74,13 @@ def paths(results: Results) -> Iterator[Picture]:
     yield Picture("Paths", caption, figure)
 
 
-def _stands_out(own: Curves) -> bool:
+def _stands_out(own: SamplePaths) -> bool:
     """Whether the infected can be seen on the scale of the other compartments."""
     highest = max(path.max() for path in own.compartments.values())
     return own.infected is not None and bool(own.infected.max() > highest / 50)
 
 
-def _scenarios(ax: Axes, results: Results, method: int, name: str | None) -> None:
+def _scenarios(ax: Axes, results: StudyResults, method: int, name: str | None) -> None:
     for number, (scenario, colour) in enumerate(
         zip(results.study.scenarios, COLOURS, strict=False)
     ):
@@ -95,7 +95,7 @@ def _scenarios(ax: Axes, results: Results, method: int, name: str | None) -> Non
             draw_bands(ax, own.times, [low, paths.mean(axis=0), high], colour, label(scenario.name))
 
 
-def _bundle(ax: Axes, results: Results, own: Curves, name: str | None) -> None:
+def _bundle(ax: Axes, results: StudyResults, own: SamplePaths, name: str | None) -> None:
     """Each path as a thin line, in the colour of its first swept value if there is one."""
     study, paths = results.study, own.of(name)
     lines = [np.column_stack([own.times, path]) for path in (() if paths is None else paths)]
@@ -111,7 +111,7 @@ def _bundle(ax: Axes, results: Results, own: Curves, name: str | None) -> None:
     ax.autoscale_view()
 
 
-def _deterministic(ax: Axes, results: Results, name: str | None) -> None:
+def _deterministic(ax: Axes, results: StudyResults, name: str | None) -> None:
     for (method, _), own in results.curves.items():
         backend = results.study.methods[method].backend
         is_single = backend.gives == "paths" and not backend.stochastic and not results.study.varied
@@ -121,7 +121,7 @@ def _deterministic(ax: Axes, results: Results, name: str | None) -> None:
             return
 
 
-def _quiet_from(results: Results) -> float | None:
+def _quiet_from(results: StudyResults) -> float | None:
     """Where to end the time axis: a little after the last visible infections."""
     ends = []
     for own in results.curves.values():
@@ -133,7 +133,7 @@ def _quiet_from(results: Results) -> float | None:
     return max(ends) or None
 
 
-def distributions(results: Results) -> Iterator[Picture]:
+def distributions(results: StudyResults) -> Iterator[Picture]:
     """Histograms of the outcomes over the runs, and over the draws if there is a sample."""
     study = results.study
     samples = {
@@ -158,7 +158,7 @@ def distributions(results: Results) -> Iterator[Picture]:
                 ax.axvline(values[0], ls="--", lw=1.4, **style)
                 continue
             heights = np.histogram(values, edges, weights=weights)[0]
-            if name in results.laws.get(which, ()):
+            if name in results.distributions.get(which, ()):
                 centres = (edges[1:] + edges[:-1]) / 2
                 ax.plot(centres[heights > 1e-4], heights[heights > 1e-4], "o", ms=3.5, **style)
                 continue
@@ -181,7 +181,7 @@ def distributions(results: Results) -> Iterator[Picture]:
     if deterministic:
         backends = " and ".join(deterministic)
         sentences.append(f"On {backends}, the uncertainty of the mean over the draws.")
-    if results.laws:
+    if results.distributions:
         sentences.append("Dots are an exact distribution.")
     if any(len(values) == 1 for found in samples.values() for values, _ in found.values()):
         sentences.append("A dashed line is a single value, or an exact mean.")
@@ -190,7 +190,7 @@ def distributions(results: Results) -> Iterator[Picture]:
     yield Picture("Distributions", " ".join(sentences), figure)
 
 
-def _samples(results: Results, name: str) -> dict[Which, tuple[Array, Array]]:
+def _samples(results: StudyResults, name: str) -> dict[BackendAndScenario, tuple[Array, Array]]:
     """Values with their probabilities, which add ylabel to less than 1 if some values are NaN."""
     found = {}
     for method, scenario in np.ndindex(results.study.shape[:2]):
@@ -198,8 +198,8 @@ def _samples(results: Results, name: str) -> dict[Which, tuple[Array, Array]]:
         runs = results.runs.get(which) or results.typical.get(which, {})
         values = runs.get(name, results.mean(name)[which][0])
         weights = np.full(len(values), 1 / len(values))
-        if name in results.laws.get(which, ()):
-            values, weights = results.laws[which][name]
+        if name in results.distributions.get(which, ()):
+            values, weights = results.distributions[which][name]
         if (seen := np.isfinite(values) & (weights > 1e-12)).any():
             found[which] = values[seen], weights[seen]
     return found

@@ -1,4 +1,4 @@
-"""From what a backend gives to the outcomes of each run, or their exact means."""
+"""Compute the outcomes of each run from a backend's results, or their exact means."""
 
 from __future__ import annotations
 
@@ -16,34 +16,44 @@ from compartmental.spec.definition import TOTAL
 from compartmental.spec.model import definition_of
 from compartmental.spec.names import EPIDEMIC_QUANTITIES
 from compartmental.spec.values import Values
-from compartmental.studies.definition import LOST_MASS, exact_laws
+from compartmental.studies.definition import LOST_MASS, exact_distributions
 from compartmental.studies.execute.paths import PathReader
-from compartmental.studies.execute.task import Task
+from compartmental.studies.execute.task import StudyTask
 from compartmental.studies.read.outcomes import EXTINCT, can_give, results_used
-from compartmental.studies.statistics import MEAN, spread_of_law
+from compartmental.studies.statistics import MEAN, exact_spread
 from compartmental.workflow.cases import Solved, Solver, constants
 from compartmental.workflow.execution.tasks import TaskResult, explain
 
-_LAWS = {"final_size": ("size", "probability"), "peak": ("peak", "peak_probability")}
+_DISTRIBUTIONS = {"final_size": ("size", "probability"), "peak": ("peak", "peak_probability")}
 _MOST_CURVES, _MOST_TIMES = 6, 500
 
 
-def outcomes(task: Task, solver: Solver, formulas: Mapping[str, Expr] | None = None) -> TaskResult:
-    """The formulas that the backend can give; by default the study's outcomes, and its series.
+def outcomes(
+    task: StudyTask, solver: Solver, formulas: Mapping[str, Expr] | None = None
+) -> TaskResult:
+    """Compute the formulas that the backend can give: by default the outcomes and the series.
 
     Returns:
-        Under `runs`, each by case and run; an exact backend has one column, of means. Under
-        `spreads`, by name and statistic, what an exact law adds. Under `laws`, its values and
-        their probabilities. Under `series`, each by case, run, time and strata.
+        A result whose data has these entries.
+        - `runs`: each formula by case and run. An exact backend has one column, of means.
+        - `spreads`: by name and statistic, the spread that follows from an exact distribution.
+        - `distributions`: the values and probabilities of each exact distribution.
+        - `series`: each series by case, run, time and strata.
     """
-    gives, scope, laws = solver.backend.gives, task.scope, exact_laws(solver.backend, task.options)
+    gives = solver.backend.gives
+    scope = task.scope
+    distributions = exact_distributions(solver.backend, task.options)
     series = scope.series if formulas is None and gives == "paths" else {}
     formulas = formulas or scope.columns
-    formulas = {name: each for name, each in formulas.items() if can_give(gives, laws, each, scope)}
+    formulas = {
+        name: each for name, each in formulas.items() if can_give(gives, distributions, each, scope)
+    }
     used = {name: results_used(formula, scope) for name, formula in formulas.items()}
     read = {ref.name for formula in formulas.values() for ref in refs(formula)}
-    piece = TaskResult({"runs": {}, "spreads": {}, "laws": {}, "series": {}})
-    computed = {name: _reproduction_numbers(task, piece.failures) for name in scope.computed & read}
+    result = TaskResult({"runs": {}, "spreads": {}, "distributions": {}, "series": {}})
+    computed = {
+        name: _reproduction_numbers(task, result.failures) for name in scope.computed & read
+    }
 
     def store(arrays: dict[str, Array], name: str, rows: Array) -> None:
         if name not in arrays:
@@ -51,7 +61,7 @@ def outcomes(task: Task, solver: Solver, formulas: Mapping[str, Expr] | None = N
         runs = task.runs if len(rows) > 1 else 1
         arrays[name][solved.cases] = rows.reshape(-1, runs, *rows.shape[1:])
 
-    solutions = PathReader(task, solver, read, series).solve(piece.failures)
+    solutions = PathReader(task, solver, read, series).solve(result.failures)
     if task.search and not any(used.values()):  # such as a search for a reproduction number
         solutions = ((Solved(np.array([case])), {}, {}) for case in range(task.count))
     for solved, along, values in solutions:
@@ -60,27 +70,32 @@ def outcomes(task: Task, solver: Solver, formulas: Mapping[str, Expr] | None = N
             known.update(_first_counts(task.only(solved.cases), solver.backend))
         known.update(_results(task, solved) | along)
         known.update({name: numbers[solved.cases] for name, numbers in computed.items()})
-        exact = {law: [solved.arrays[n][0] for n in _LAWS[law]] for law in laws if solved.arrays}
-        known.update({law: np.array([sizes @ chances]) for law, (sizes, chances) in exact.items()})
+        exact = {
+            name: [solved.arrays[key][0] for key in _DISTRIBUTIONS[name]]
+            for name in distributions
+            if solved.arrays
+        }
+        for name, (sizes, probabilities) in exact.items():
+            known[name] = np.array([sizes @ probabilities])
         for name, formula in formulas.items():
-            if law := next((law for law in exact if used[name] == {law}), None):
-                spreads = _by_law(formula, known, law, *exact[law])
-                store(piece.data["runs"], name, np.array([spreads.pop(MEAN)]))
+            if quantity := next((each for each in exact if used[name] == {each}), None):
+                spreads = _from_distribution(formula, known, quantity, *exact[quantity])
+                store(result.data["runs"], name, np.array([spreads.pop(MEAN)]))
                 for statistic, value in spreads.items():
-                    store(piece.data["spreads"].setdefault(name, {}), statistic, np.array([value]))
+                    store(result.data["spreads"].setdefault(name, {}), statistic, np.array([value]))
             elif used[name] <= known.keys():
-                store(piece.data["runs"], name, known.of(formula))
+                store(result.data["runs"], name, known.of(formula))
         for name in series:
-            store(piece.data["series"], name, values[name])
+            store(result.data["series"], name, values[name])
         if LOST_MASS in solved.arrays:
-            store(piece.data["runs"], LOST_MASS, _last(solved, LOST_MASS))
-        piece.data["laws"] = exact if task.keeps_law else {}
-    for array in piece.data["runs"].values():
-        array[list(piece.failures)] = np.nan
-    return piece
+            store(result.data["runs"], LOST_MASS, _last(solved, LOST_MASS))
+        result.data["distributions"] = exact if task.keeps_distribution else {}
+    for array in result.data["runs"].values():
+        array[list(result.failures)] = np.nan
+    return result
 
 
-def _reproduction_numbers(task: Task, failures: dict[int, str]) -> Array:
+def _reproduction_numbers(task: StudyTask, failures: dict[int, str]) -> Array:
     numbers = np.full(task.count, np.nan)
     for case in range(task.count):
         try:
@@ -90,7 +105,7 @@ def _reproduction_numbers(task: Task, failures: dict[int, str]) -> Array:
     return numbers
 
 
-def _first_counts(task: Task, backend: Backend) -> dict[str, Array]:
+def _first_counts(task: StudyTask, backend: Backend) -> dict[str, Array]:
     """Each compartment as the runs start it, by strata and case."""
     networks = [_network(task, case) for case in range(task.count)]
     states = np.array([each.initial("fractions" not in backend.supports) for each in networks])
@@ -98,12 +113,12 @@ def _first_counts(task: Task, backend: Backend) -> dict[str, Array]:
     return {name: np.moveaxis(array, 0, -1) for name, array in counts.items()}
 
 
-def _network(task: Task, case: int) -> Network:
+def _network(task: StudyTask, case: int) -> Network:
     return compile_with(task.model, {key: float(each[case]) for key, each in task.values.items()})
 
 
-def curves(task: Task, solver: Solver) -> TaskResult:
-    """For the report: the fields of `Curves`, with `cases` counted within the task."""
+def curves(task: StudyTask, solver: Solver) -> TaskResult:
+    """For the report: the fields of `SamplePaths`, with `cases` counted within the task."""
     solutions = [each for each in task.solve(solver, {}) if _totals(task, each)]
     if not solutions or (times := solutions[0].times) is None:
         return TaskResult()
@@ -127,26 +142,26 @@ def curves(task: Task, solver: Solver) -> TaskResult:
 
 
 def _in_force(solved: Solved, name: str) -> Array:
-    """By path and time, in any stratum."""
+    """Whether an intervention is in force in any stratum, by path and time."""
     array = solved.arrays[name]
     return np.asarray(array.reshape(*array.shape[:2], -1).any(axis=2))
 
 
-def mean_paths(task: Task, solver: Solver) -> TaskResult:
+def mean_paths(task: StudyTask, solver: Solver) -> TaskResult:
     """The `times`, and under `means` each compartment by case and time."""
     means: dict[str, Array] = {}
-    piece = TaskResult({"means": means})
-    for solved in task.solve(solver, piece.failures):
-        piece.data["times"] = solved.times
+    result = TaskResult({"means": means})
+    for solved in task.solve(solver, result.failures):
+        result.data["times"] = solved.times
         for name, array in _totals(task, solved).items():
             if name not in means:
                 means[name] = np.full((task.count, array.shape[1]), np.nan)
             by_case = array.reshape(len(solved.cases), -1, array.shape[1])
             means[name][solved.cases] = by_case.mean(axis=1)
-    return piece
+    return result
 
 
-def _totals(task: Task, solved: Solved) -> dict[str, Array]:
+def _totals(task: StudyTask, solved: Solved) -> dict[str, Array]:
     """Each compartment over time, with its strata added up."""
     totals = {}
     for name in task.model.compartments:
@@ -156,12 +171,12 @@ def _totals(task: Task, solved: Solved) -> dict[str, Array]:
     return totals
 
 
-def _results(task: Task, solved: Solved) -> dict[str, Array]:
+def _results(task: StudyTask, solved: Solved) -> dict[str, Array]:
     """What outcomes can use, with the strata first and the rows last."""
     arrays, scope = solved.arrays, task.scope
     found = {name: arrays[name] for name in EPIDEMIC_QUANTITIES if name in arrays}
     if "probability" in arrays:
-        found.pop("peak", None)  # here it lists the values of a law
+        found.pop("peak", None)  # here it lists the values of a distribution
     if "expected_duration" in arrays and "probability" in arrays:
         found["duration"] = arrays["expected_duration"]
     elif EXTINCT in arrays:
@@ -180,10 +195,12 @@ def _last(solved: Solved, name: str) -> Array:
     return solved.arrays[name][:, -1] if name in solved.timed else solved.arrays[name]
 
 
-def _by_law(
-    formula: Expr, known: Values, name: str, sizes: Array, chances: Array
+def _from_distribution(
+    formula: Expr, known: Values, name: str, sizes: Array, probabilities: Array
 ) -> dict[str, float]:
-    mean, known[name] = known[name], sizes[chances > 0].astype(float)
-    spread = spread_of_law(known.of(formula), chances[chances > 0])
+    """The mean and spread of a formula of one quantity, from that quantity's distribution."""
+    mean = known[name]
+    known[name] = sizes[probabilities > 0].astype(float)
+    spread = exact_spread(known.of(formula), probabilities[probabilities > 0])
     known[name] = mean
     return spread

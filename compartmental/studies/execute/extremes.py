@@ -1,8 +1,8 @@
 """The highest value that a formula takes along each path, between the output times too.
 
-- A sum of whole compartments is the `peak` of a run that calls them the infected.
-- On a random path, an event keeps the highest value so far.
-- On a deterministic path, ever closer output times are put around the highest.
+- For a sum of compartments, the model is run with those as its `infected`, and `peak` is read.
+- For another formula on a random path, an added event stores the highest value so far.
+- On a deterministic path, the output grid is refined repeatedly around the highest value.
 """
 
 from __future__ import annotations
@@ -17,15 +17,19 @@ from compartmental.expressions.tree import Call, Expr, Number, Ref, call
 from compartmental.spec.definition import Assignment, Event, Quantity
 from compartmental.spec.model import Model, definition_of
 from compartmental.studies.definition import free_name
-from compartmental.studies.execute.task import Task
+from compartmental.studies.execute.task import StudyTask
 from compartmental.workflow.cases import Solver
 from compartmental.workflow.series.delays import merged
 from compartmental.workflow.series.recorded import RecordedPaths
 
-_FIRST_STEPS, _ZOOM, _ROUNDS, _CASES_AT_ONCE = 1024, 16, 6, 16
+_FIRST_STEPS = 1024
+_ZOOM = 16
+"""How much finer each round's grid is than the one before."""
+_ROUNDS = 6
+_CASES_AT_ONCE = 16
 
 
-def whole_compartments(formula: Expr, model: Model) -> tuple[str, ...]:
+def summed_compartments(formula: Expr, model: Model) -> tuple[str, ...]:
     """The compartments that the formula adds up, each once; none if it is anything else."""
     terms = (
         formula.arguments if isinstance(formula, Call) and formula.function == "+" else [formula]
@@ -40,9 +44,12 @@ def whole_compartments(formula: Expr, model: Model) -> tuple[str, ...]:
 
 
 def as_peak(
-    task: Task, solver: Solver, names: tuple[str, ...], times: Array, failures: dict[int, str]
+    task: StudyTask, solver: Solver, names: tuple[str, ...], times: Array, failures: dict[int, str]
 ) -> Array:
-    """By case and run. With the same random streams and output `times`, the paths are the same."""
+    """The peak of these compartments, by case and run.
+
+    The same random streams and output `times` give the same paths as the task's main runs.
+    """
     model = Model(replace(definition_of(task.model), infected=names))
     highest = np.full((task.count, task.runs), np.nan)
     for solved in replace(task, model=model).solve(solver, failures, times):
@@ -62,13 +69,15 @@ def with_tracker(model: Model, formula: Expr) -> tuple[Model, Ref]:
 
 
 def by_zooming(
-    task: Task, solver: Solver, formula: Expr, until: float, failures: dict[int, str]
+    task: StudyTask, solver: Solver, formula: Expr, until: float, failures: dict[int, str]
 ) -> Array:
-    """By case, with one column."""
+    """The highest value on deterministic paths, by case and with one column."""
     highest = np.full((task.count, 1), -np.inf)
     for cases in np.array_split(np.arange(task.count), math.ceil(task.count / _CASES_AT_ONCE)):
-        some, failed = task.only(cases), dict[int, str]()
-        times, step = merged(np.linspace(0, until, _FIRST_STEPS + 1)), until / _FIRST_STEPS
+        some = task.only(cases)
+        failed: dict[int, str] = {}
+        times = merged(np.linspace(0, until, _FIRST_STEPS + 1))
+        step = until / _FIRST_STEPS
         for _ in range(_ROUNDS):
             best_times = [np.array([until])]
             for solved in some.solve(solver, failed, times):
@@ -80,6 +89,7 @@ def by_zooming(
             around = np.add.outer(
                 np.concatenate(best_times), np.linspace(-step, step, 2 * _ZOOM + 1)
             )
-            times, step = merged(around.clip(0, until)), step / _ZOOM
+            times = merged(around.clip(0, until))
+            step /= _ZOOM
         failures |= {int(cases[case]): why for case, why in failed.items()}
     return highest

@@ -13,7 +13,7 @@ from compartmental.expressions.tree import Expr, negate
 from compartmental.spec.model import definition_of
 from compartmental.studies.definition import PathOutcome, given_step
 from compartmental.studies.execute import extremes
-from compartmental.studies.execute.task import Task
+from compartmental.studies.execute.task import StudyTask
 from compartmental.studies.read.paths import series_scope
 from compartmental.times import SAME_TIME
 from compartmental.workflow.cases import Solved, Solver, constants
@@ -29,7 +29,7 @@ class PathReader:
     """Solves a task with the outputs that some path outcomes and series need."""
 
     def __init__(
-        self, task: Task, solver: Solver, names: Collection[str], series: Collection[str]
+        self, task: StudyTask, solver: Solver, names: Collection[str], series: Collection[str]
     ) -> None:
         self.solver, scope, model = solver, task.scope, task.model
         self.outcomes = {name: each for name, each in scope.along.items() if name in names}
@@ -39,7 +39,7 @@ class PathReader:
         self.trackers: dict[str, Expr] = {}
         for name, each in self.of_model.items():
             is_extreme = each.function != "at" and solver.backend.stochastic
-            if is_extreme and not extremes.whole_compartments(_rising(each), model):
+            if is_extreme and not extremes.summed_compartments(_rising(each), model):
                 model, self.trackers[name] = extremes.with_tracker(model, _rising(each))
         formulas = [formula for each in self.series.values() for formula in each.formulas]
         formulas += [*self.trackers.values(), *(each.formula for each in self.of_model.values())]
@@ -115,7 +115,7 @@ class PathReader:
         for name, each in self.of_model.items():
             if each.function == "at" or name in self.trackers:
                 continue
-            if names := extremes.whole_compartments(_rising(each), task.model):
+            if names := extremes.summed_compartments(_rising(each), task.model):
                 found[name] = extremes.as_peak(task, self.solver, names, grid, failures)
             else:
                 found[name] = extremes.by_zooming(

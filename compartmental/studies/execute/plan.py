@@ -1,4 +1,4 @@
-"""Cut a study into tasks. The cut depends on the study alone, never on who will do the work."""
+"""Cut a study into tasks. The cut depends only on the study, and not on the number of workers."""
 
 from __future__ import annotations
 
@@ -17,47 +17,54 @@ from compartmental.expressions.evaluation import Array
 from compartmental.expressions.printer import text
 from compartmental.expressions.tree import refs
 from compartmental.running import option_names
-from compartmental.studies.definition import FORMAT, Method, Scope, Search, Study
+from compartmental.studies.definition import FORMAT, BackendChoice, Scope, Search, Study
 from compartmental.studies.execute import evaluate
 from compartmental.studies.execute.root_finding import find
-from compartmental.studies.execute.task import Task
-from compartmental.studies.read.sample import draw, with_whole_counts
+from compartmental.studies.execute.task import StudyTask
+from compartmental.studies.read.sample import draw, with_integer_counts
 from compartmental.studies.read.scenarios import target
 from compartmental.workflow.cases import can_batch
 from compartmental.workflow.execution.journal import software
 from compartmental.workflow.series.delays import merged
 
-Kind = Literal["outcomes", "search", "curves", "mean paths"]
-_COMPUTE: dict[Kind, Any] = {
+TaskKind = Literal["outcomes", "search", "curves", "mean paths"]
+_COMPUTE: dict[TaskKind, Any] = {
     "outcomes": evaluate.outcomes,
     "search": find,
     "curves": evaluate.curves,
     "mean paths": evaluate.mean_paths,
 }
 _TASKS_WANTED = 64
+"""A study is cut into at least about this many tasks, so that many workers can share it."""
 _LEAST_RUNS, _MOST_RUNS = 128, 100_000
-_MOST_SINGLES, _MOST_BATCHED = 64, 2048
-_BATCH_WORK, _MOST_NUMBERS = 200_000, 4_000_000
-_CURVE_CASES, _CURVE_RUNS, CURVE_SCENARIOS = 24, 100, 8
+_MOST_SINGLES = 64
+"""The cases in a task, if each needs its own call of the backend."""
+_MOST_BATCHED = 2048
+"""The cases in a task, if they are solved in one call."""
+_BATCH_WORK = 200_000
+"""The limit on a task's cases times the operations in one evaluation of the rates."""
+_MOST_NUMBERS = 4_000_000
+_CURVE_CASES, _CURVE_RUNS = 24, 100
+CURVE_SCENARIOS = 8
 
 
 @dataclass(frozen=True)
-class Part:
-    """Where a task lies in the study. `Plan.task` makes the task from it."""
+class TaskLocation:
+    """Where a task lies in the study. `StudyPlan.task` makes the task from it."""
 
-    kind: Kind
+    kind: TaskKind
     method: int
     scenario: int
     cases: range | tuple[int, ...]
-    """Positions in `Study.grid`, or for a search in `Plan.grid_of(search)`."""
+    """Positions in `Study.grid`, or for a search in `StudyPlan.grid_of(search)`."""
     runs: range
     search: Search | None = None
 
 
-class Plan:
+class StudyPlan:
     def __init__(self, study: Study, seed: int, with_curves: bool) -> None:
         self.study, self.seed = study, seed
-        self.drawn = with_whole_counts(draw(study.sample, seed), study) if study.sample else {}
+        self.drawn = with_integer_counts(draw(study.sample, seed), study) if study.sample else {}
         self._settable = [
             [key for key in study.varied if target(scenario.model, key)]
             for scenario in study.scenarios
@@ -86,7 +93,7 @@ class Plan:
         values |= {key: each[draws] for key, each in self.drawn.items()}
         return {key: values[key] for key in self._settable[scenario]}
 
-    def task(self, part: Part) -> Task:
+    def task(self, part: TaskLocation) -> StudyTask:
         study = self.study
         method, scenario = study.methods[part.method], study.scenarios[part.scenario]
         wants_paths = part.kind in ("curves", "mean paths")
@@ -102,7 +109,7 @@ class Plan:
         if study.sample:  # Saltelli's mixed draws keep the streams of A, like its other inputs
             draws = np.where(draws < study.sample.independent, draws, draws % study.sample.base)
         first_runs = draws * method.runs + part.runs.start
-        return Task(
+        return StudyTask(
             _COMPUTE[part.kind],
             scenario.name,
             scenario.model,
@@ -118,57 +125,71 @@ class Plan:
             study.periods,
             self.seed if method.backend.stochastic or study.sample else None,
             part.search,
-            keeps_law=part.kind == "outcomes" and not study.varied,
+            keeps_distribution=part.kind == "outcomes" and not study.varied,
         )
 
-    def key(self, part: Part) -> str:
+    def key(self, part: TaskLocation) -> str:
         """A digest of everything that a task's numbers depend on."""
-        task, search = self.task(part), part.search
+        task = self.task(part)
+        search = part.search
         options = sorted((k, v) for k, v in task.options.items() if k != "threads")
-        said: list[Any] = [part.kind, options, task.seed, task.keeps_law, list(task.values)]
+        inputs: list[Any] = [
+            part.kind,
+            options,
+            task.seed,
+            task.keeps_distribution,
+            list(task.values),
+        ]
         if search:
             sides = [text(side) for side in search.sides[task.scenario]]
-            said += [search.vary, search.between, search.where, sides, search.tolerance]
-        digest = hashlib.sha256(self._identity(part.method, part.scenario) + repr(said).encode())
+            inputs += [search.vary, search.between, search.where, sides, search.tolerance]
+        digest = hashlib.sha256(self._identity(part.method, part.scenario) + repr(inputs).encode())
         for array in (task.first_runs, *task.values.values()):
             digest.update(array.tobytes())
         return digest.hexdigest()
 
     def _identity(self, method: int, scenario: int) -> bytes:
         if (method, scenario) not in self._identities:
-            by, of = self.study.methods[method], self.study.scenarios[scenario]
-            scope = self.study.scopes[of.name]
+            choice = self.study.methods[method]
+            own = self.study.scenarios[scenario]
+            scope = self.study.scopes[own.name]
             columns = {name: text(formula) for name, formula in scope.columns.items()}
-            said = [FORMAT, software(by.backend), by.origin]
-            said += [of.model.to_yaml(), columns, scope.sources, _series_for_key(scope)]
-            said += [ends.tolist() for period in self.study.periods.values() for ends in period]
-            self._identities[method, scenario] = hashlib.sha256(repr(said).encode()).digest()
+            inputs = [FORMAT, software(choice.backend), choice.origin]
+            inputs += [own.model.to_yaml(), columns, scope.sources, _series_for_key(scope)]
+            inputs += [ends.tolist() for period in self.study.periods.values() for ends in period]
+            self._identities[method, scenario] = hashlib.sha256(repr(inputs).encode()).digest()
         return self._identities[method, scenario]
 
-    def _parts(self, number: int, with_curves: bool) -> Iterator[Part]:
-        """Parts that are compared with each other follow one another."""
-        study, method = self.study, self.study.methods[number]
-        count, scenarios = math.prod(study.grid), range(len(study.scenarios))
-        kinds: list[Kind] = ["outcomes", "mean paths"] if method.keeps_paths else ["outcomes"]
+    def _parts(self, number: int, with_curves: bool) -> Iterator[TaskLocation]:
+        """The tasks of one backend. Those whose results are paired follow one another."""
+        study = self.study
+        method = study.methods[number]
+        count = math.prod(study.grid)
+        scenarios = range(len(study.scenarios))
+        kinds: list[TaskKind] = ["outcomes", "mean paths"] if method.keeps_paths else ["outcomes"]
         for kind in kinds:
             for cases in _blocks(count, self._block(method, count, kind, None)):
                 for scenario in scenarios:
                     for runs in _split(method, count, self._most_paths(method)):
-                        yield Part(kind, number, scenario, cases, runs)
+                        yield TaskLocation(kind, number, scenario, cases, runs)
         for search in (each for each in study.searches if method.name in each.backends):
             searched = math.prod(self.grid_of(search))
             for scenario in (k for k in scenarios if study.scenarios[k].name in search.sides):
                 for cases in _blocks(searched, self._block(method, searched, "search", search)):
-                    yield Part("search", number, scenario, cases, range(method.runs), search)
+                    yield TaskLocation(
+                        "search", number, scenario, cases, range(method.runs), search
+                    )
         if with_curves and method.backend.gives != "size-law":
             # With an odd stride, every axis of the grid is visited.
             stride = count // _CURVE_CASES | 1 if count > _CURVE_CASES else 1
             shown = tuple(range(0, count, stride))
             runs = range(min(method.runs, max(1, _CURVE_RUNS // len(shown))))
             for scenario in scenarios[:CURVE_SCENARIOS]:
-                yield Part("curves", number, scenario, shown, runs)
+                yield TaskLocation("curves", number, scenario, shown, runs)
 
-    def _block(self, method: Method, count: int, kind: Kind, search: Search | None) -> int:
+    def _block(
+        self, method: BackendChoice, count: int, kind: TaskKind, search: Search | None
+    ) -> int:
         """How many cases make one task."""
         most = _MOST_BATCHED
         for scenario, keys in zip(self.study.scenarios, self._settable, strict=True):
@@ -185,17 +206,19 @@ class Plan:
             most = min(most, _MOST_NUMBERS // width)
         return max(1, min(most, self._most_paths(method) // method.runs))
 
-    def _most_paths(self, method: Method) -> int:
+    def _most_paths(self, method: BackendChoice) -> int:
         """How many paths one task may record for series and path outcomes."""
         return self._paths_a_task if method.backend.gives == "paths" else sys.maxsize
 
     @cached_property
     def _paths_a_task(self) -> int:
-        study, most = self.study, sys.maxsize
+        study = self.study
+        most = sys.maxsize
         needed = [each.needs(*study.periods[name]) for name, each in study.series.items()]
         times = len(merged(0, *needed))
         for scenario in study.scenarios:
-            along, network = study.scopes[scenario.name].along, compile_model(scenario.model)
+            along = study.scopes[scenario.name].along
+            network = compile_model(scenario.model)
             if needed or along:
                 width = network.n_states + network.n_channels + network.n_variables
                 most = min(most, max(1, _MOST_NUMBERS // width // (times + len(along))))
@@ -226,8 +249,8 @@ def _blocks(count: int, size: int) -> Iterator[range]:
     return (range(start, min(start + size, count)) for start in range(0, count, size))
 
 
-def _split(method: Method, cases: int, most: int) -> Iterator[range]:
-    """A large ensemble is split, for other workers and so that little is lost on a crash."""
+def _split(method: BackendChoice, cases: int, most: int) -> Iterator[range]:
+    """A large ensemble is split, for other workers and so that a crash loses little."""
     if "first_run" not in option_names(method.backend):
         return iter([range(method.runs)])
     size = math.ceil(method.runs / math.ceil(_TASKS_WANTED / cases))

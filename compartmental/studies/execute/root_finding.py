@@ -10,7 +10,7 @@ import numpy as np
 from compartmental.expressions.evaluation import Array
 from compartmental.studies.definition import Search
 from compartmental.studies.execute.evaluate import outcomes
-from compartmental.studies.execute.task import Task
+from compartmental.studies.execute.task import StudyTask
 from compartmental.studies.read.outcomes import results_used
 from compartmental.workflow.cases import Solver
 from compartmental.workflow.execution.tasks import TaskResult
@@ -18,16 +18,17 @@ from compartmental.workflow.execution.tasks import TaskResult
 _SEGMENTS = 16
 _SMOOTH, _RANDOM = 1e-10, 1e-4  # default tolerances, as shares of the range
 # Equality counts as a slight miss on the side where an inequality puts it, so that the edge of a
-# level stretch is found, and not any point of it.
+# flat region is found, and not an arbitrary point in it.
 _AT_EQUALITY = {"==": 0.0, "<=": -1e-100, ">": -1e-100, "<": 1e-100, ">=": 1e-100}
 
 
-def find(task: Task, solver: Solver) -> TaskResult:
-    """`value`, and the left side of `where` at it as `achieved`."""
+def find(task: StudyTask, solver: Solver) -> TaskResult:
+    """For each case, the `value` that is found, and as `achieved` the left side of `where`."""
     from scipy.optimize.elementwise import find_root
 
     assert task.search is not None
-    gap, search, count = _Gap(task, solver, task.search), task.search, task.count
+    search, count = task.search, task.count
+    gap = _Gap(task, solver, search)
     low, high = _brackets(gap, search, count)
     value, achieved = np.full((2, count), np.nan)
     if len(cases := np.flatnonzero(np.isfinite(low))):
@@ -42,7 +43,7 @@ def find(task: Task, solver: Solver) -> TaskResult:
             first_holds = (root.f_bracket[0] < 0) == search.comparison.startswith("<")
             value[cases] = np.where(first_holds, *root.bracket)
         for case in cases[~root.success].tolist():
-            gap.failures.setdefault(case, "the search did not settle. Raise its `tolerance`.")
+            gap.failures.setdefault(case, "the search did not converge. Raise its `tolerance`.")
         value[list(gap.failures)] = np.nan
         if len(solved := np.flatnonzero(np.isfinite(value))):
             achieved[solved] = gap.sides(value[solved], solved)[0]
@@ -52,7 +53,7 @@ def find(task: Task, solver: Solver) -> TaskResult:
 class _Gap:
     """The left side of `where` less the right, at a value for each of some cases."""
 
-    def __init__(self, task: Task, solver: Solver, search: Search) -> None:
+    def __init__(self, task: StudyTask, solver: Solver, search: Search) -> None:
         self.task, self.solver, self.search = task, solver, search
         self.failures: dict[int, str] = {}
 
@@ -63,14 +64,15 @@ class _Gap:
         return np.where(left == right, _AT_EQUALITY[self.search.comparison], left - right)
 
     def sides(self, tried: Array, cases: Array) -> Array:
-        task, vary = self.task.only(cases), self.search.vary
+        task = self.task.only(cases)
+        vary = self.search.vary
         formulas = dict(zip(("left", "right"), self.search.sides[task.scenario], strict=True))
-        piece = outcomes(replace(task, values={**task.values, vary: tried}), self.solver, formulas)
+        result = outcomes(replace(task, values={**task.values, vary: tried}), self.solver, formulas)
         missing = np.full((len(cases), 1), np.nan)
-        sides = np.array([piece.data["runs"].get(side, missing).mean(axis=1) for side in formulas])
+        sides = np.array([result.data["runs"].get(side, missing).mean(axis=1) for side in formulas])
         sides[:, ~np.isfinite(sides).all(axis=0)] = np.nan
         for row in np.flatnonzero(np.isnan(sides[0])).tolist():
-            why = piece.failures.get(
+            why = result.failures.get(
                 row,
                 f"`{self.search.where}` has no finite value. A duration has none if a run is "
                 "not over by `until`.",
@@ -80,13 +82,14 @@ class _Gap:
 
 
 def _brackets(gap: _Gap, search: Search, count: int) -> tuple[Array, Array]:
-    """The whole range if its ends lie on either side, or else its first part whose ends do."""
+    """Bracket each root: by the full range if its ends differ in sign, or by a segment of it."""
     cases = np.arange(count)
     first, last = (gap.sides(np.full(count, end), cases) for end in search.between)
     signs = np.sign(gap.of(*first))
     crosses = signs * np.sign(gap.of(*last))
     low, high = (np.where(crosses <= 0, end, np.nan) for end in search.between)
-    cases, steps = cases[crosses > 0], np.linspace(*search.between, _SEGMENTS + 1)
+    cases = cases[crosses > 0]
+    steps = np.linspace(*search.between, _SEGMENTS + 1)
     for before, step in pairwise(steps[:-1]):
         if len(cases):
             crosses = signs[cases] * np.sign(gap(np.full(len(cases), step), cases))

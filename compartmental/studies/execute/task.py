@@ -1,4 +1,4 @@
-"""Some runs of some cases of one scenario."""
+"""A task of a study: some runs of some cases of one scenario, on one backend."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ from compartmental.workflow.execution.tasks import TaskResult, explain
 
 
 @dataclass(frozen=True)
-class Task:
-    compute: Callable[[Task, Solver], TaskResult]
+class StudyTask:
+    compute: Callable[[StudyTask, Solver], TaskResult]
     scenario: str
     model: Model
     scope: Scope
@@ -32,9 +32,9 @@ class Task:
     periods: dict[str, tuple[Array, Array]]
     """The ends and starts of each series."""
     seed: int | None
-    """For the noise of series; None if the study leaves nothing to chance."""
+    """The seed of the noise of series; None if nothing in the study is random."""
     search: Search | None = None
-    keeps_law: bool = False
+    keeps_distribution: bool = False
 
     @property
     def count(self) -> int:
@@ -44,7 +44,7 @@ class Task:
     def runs(self) -> int:
         return int(self.options.get("runs", 1))
 
-    def only(self, cases: Array) -> Task:
+    def only(self, cases: Array) -> StudyTask:
         values = {key: each[cases] for key, each in self.values.items()}
         return replace(self, values=values, first_runs=self.first_runs[cases])
 

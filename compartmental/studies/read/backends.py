@@ -13,7 +13,7 @@ from compartmental.plugin.options import options_from_nodes
 from compartmental.plugin.registry import Registry, discover
 from compartmental.running import default_backend, option_names, prepare
 from compartmental.spec.numbers import read_count
-from compartmental.studies.definition import Method, Scenario
+from compartmental.studies.definition import BackendChoice, Scenario
 from compartmental.workflow.opening import named_backend
 
 _MOST_SEED = 2**63 - 1
@@ -36,9 +36,10 @@ def read_seed(fields: dict[str, Node]) -> int | None:
 
 def read_methods(
     fields: dict[str, Node], start: date | None, problems: Problems
-) -> tuple[Method, ...]:
-    """Each backend gets those of the shared options that it takes, under its own."""
-    registry, before = discover(), len(problems.found)
+) -> tuple[BackendChoice, ...]:
+    """Each backend gets the shared options that it takes. Its own options override those."""
+    registry = discover()
+    before = len(problems.found)
     chosen = _chosen(fields.get("backend"), registry, problems)
     all_known = len(problems.found) == before
     shared: list[tuple[Scalar, Node]] = []
@@ -66,15 +67,16 @@ def read_methods(
             options = options_from_nodes(backend.options, nodes, start)
             if "seed" in options:
                 nodes["seed"].fail("a study has one seed", "Write `seed` at the top of the study.")
-            methods.append(Method(backend, options, registry.origins[backend.name]))
+            methods.append(BackendChoice(backend, options, registry.origins[backend.name]))
     return tuple(methods)
 
 
 def check_methods(
-    methods: Sequence[Method], scenarios: Sequence[Scenario], node: Node, problems: Problems
+    methods: Sequence[BackendChoice], scenarios: Sequence[Scenario], node: Node, problems: Problems
 ) -> None:
     """Make every check that a run makes before it starts."""
-    registry, seen = discover(quiet=True), set()
+    registry = discover(quiet=True)
+    seen = set()
     for method in methods:
         for scenario in scenarios:
             try:

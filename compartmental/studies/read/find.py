@@ -13,7 +13,7 @@ from compartmental.files.nodes import Node, Scalar
 from compartmental.running import option_names
 from compartmental.schemas.study import FIND_KEYS
 from compartmental.spec.numbers import read_formula, read_number
-from compartmental.studies.definition import Method, Scenario, Scope, Search
+from compartmental.studies.definition import BackendChoice, Scenario, Scope, Search
 from compartmental.studies.read.outcomes import can_give, new_name, resolve, results_used
 from compartmental.studies.read.paths import PATH_FUNCTIONS
 from compartmental.studies.read.scenarios import require_settable, target
@@ -26,7 +26,7 @@ def read_searches(
     node: Node | None,
     scenarios: Sequence[Scenario],
     scopes: dict[str, Scope],
-    methods: Sequence[Method],
+    methods: Sequence[BackendChoice],
     varied: Sequence[Scalar],
     problems: Problems,
 ) -> tuple[Search, ...]:
@@ -53,7 +53,7 @@ def _search(
     node: Node,
     scenarios: Sequence[Scenario],
     scopes: dict[str, Scope],
-    methods: Sequence[Method],
+    methods: Sequence[BackendChoice],
 ) -> Search:
     problems, what, everyone = Problems(), f"the search '{key.text}'", scenarios
     start = scenarios[0].model.start if scenarios else None
@@ -106,7 +106,7 @@ def _tolerance(node: Node) -> float:
 
 
 def _some(node: Node | None, what: str, choices: list[str]) -> list[str]:
-    """The choices that `node` lists. If earlier faults left no backend, it is not checked."""
+    """The choices that `node` lists. If earlier errors left no backend, it is not checked."""
     if node is None or (not choices and what == "`backend`"):
         return []
     return [item.as_choice(what, choices) for item in node.as_list()]
@@ -120,14 +120,16 @@ def _test(node: Node, start: date | None) -> Call:
 
 
 def _check_sides(
-    node: Node, sides: Sequence[Expr], scope: Scope, methods: Sequence[Method]
+    node: Node, sides: Sequence[Expr], scope: Scope, methods: Sequence[BackendChoice]
 ) -> None:
     used = {name for side in sides for name in results_used(side, scope)}
     if not used and scope.computed.isdisjoint(ref.name for side in sides for ref in refs(side)):
         node.fail("`where` uses no outcome", "Use one such as `peak` or `final_size`.")
     for method in methods:
-        if not all(can_give(method.backend.gives, method.laws, side, scope) for side in sides):
+        if not all(
+            can_give(method.backend.gives, method.distributions, side, scope) for side in sides
+        ):
             remedy = "Use a backend that gives paths; `backend` in a search names those to use."
             if used == {"peak"} and "peak" in option_names(method.backend):
-                remedy = "Give it the option `peak: true`, for the exact law of the peak."
+                remedy = "Give it the option `peak: true`, for the exact distribution of the peak."
             node.fail(f"the backend '{method.name}' cannot give what `where` uses", remedy)

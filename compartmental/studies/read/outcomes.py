@@ -66,7 +66,8 @@ def new_name(key: Scalar, scopes: Sequence[Scope]) -> str:
 
 def resolve(formula: Expr, scope: Scope, scenario: Scenario, scenarios: Sequence[Scenario]) -> Expr:
     """Check the names of an expression, and write out the outcomes that it uses."""
-    problems, definition = Problems(), scope.definition
+    problems = Problems()
+    definition = scope.definition
     formula = name_path_outcomes(formula, scope, scenario, scenarios)
     formula = transform(formula, lambda part: _name_reproduction_number(part, scope))
     for ref in refs(formula):
@@ -136,16 +137,16 @@ def results_used(formula: Expr, scope: Scope) -> set[str]:
     return {ref.name for ref in refs(formula)} & {*scope.sources, *scope.along, *EPIDEMIC}
 
 
-def can_give(gives: Gives, laws: Sequence[str], formula: Expr, scope: Scope) -> bool:
-    """Whether a kind of backend knows an outcome's mean.
+def can_give(gives: Gives, distributions: Sequence[str], formula: Expr, scope: Scope) -> bool:
+    """Whether a kind of backend can compute the mean of an outcome.
 
-    The exact backends have no runs. They know any function of one result in `laws`. Of other
-    results they know only the means, and so only weighted sums.
+    The exact backends have no runs. They can average any function of a single quantity in
+    `distributions`. Of other quantities they have only means, so they can give only weighted sums.
     """
     used = results_used(formula, scope)
-    if gives == "paths" or any(used <= {law} for law in laws):
+    if gives == "paths" or any(used <= {distribution} for distribution in distributions):
         return True
-    known = {*laws, "duration"} if gives == "size-law" else {EXTINCT, *scope.sources}
+    known = {*distributions, "duration"} if gives == "size-law" else {EXTINCT, *scope.sources}
     return used <= known and _is_linear(formula, used)
 
 
@@ -166,10 +167,12 @@ def _scope(scenario: Scenario, scenarios: Sequence[Scenario]) -> Scope:
     own = definition_of(scenario.model)
     definitions = [definition_of(each.model) for each in scenarios]
     taken = {name for each in definitions for name in each.quantities()}
-    parameters, counts, sources = dict(own.parameters), {}, {}
+    parameters = dict(own.parameters)
+    counts, sources = {}, {}
     columns: dict[str, Expr] = {}
     for name in EPIDEMIC if own.infected else ():
-        parameters[name], columns[name] = Quantity((), ZERO), Ref(name)
+        parameters[name] = Quantity((), ZERO)
+        columns[name] = Ref(name)
     # Counts are declared as compartments, so that a bare name is their sum over strata.
     added_up = [each.compartments for each in definitions] + [
         each.reactions for each in definitions
@@ -178,10 +181,13 @@ def _scope(scenario: Scenario, scenarios: Sequence[Scenario]) -> Scope:
         for name, owner in section.items():
             final = free_name(name + FINAL, taken)
             loops = (own.compartments.get(name) or own.reactions.get(name) or owner).loops
-            counts[final], sources[final], columns[final] = Quantity(loops, ZERO), name, Ref(final)
+            counts[final] = Quantity(loops, ZERO)
+            sources[final] = name
+            columns[final] = Ref(final)
     for name, variable in own.variables.items():
         final = free_name(name + FINAL, taken)
-        parameters[final], sources[final] = Quantity(variable.loops, ZERO), name
+        parameters[final] = Quantity(variable.loops, ZERO)
+        sources[final] = name
         if not variable.loops:
             columns[final] = Ref(final)
     definition = replace(

@@ -34,7 +34,7 @@ from compartmental.workflow.series.definition import Series
 from compartmental.workflow.series.read import is_weighted_sum, read_series, warn_of_totals
 
 PATH_FUNCTIONS = {"max": 1, "min": 1, "at": 2, "count": 3}
-"""With the number of arguments of each."""
+"""The functions of a path, with the number of arguments of each."""
 
 
 def add_series(
@@ -77,8 +77,10 @@ def name_path_outcomes(
 
     def named(function: str, argument: Expr, time: Expr = ZERO) -> Ref:
         outcome = _outcome(function, argument, time, scope, own)
-        name = f"{function}({text(argument)}{f', {text(time)}' * (function == 'at')})"
-        scope.along[name], scope.definition.parameters[name] = outcome, Quantity((), ZERO)
+        arguments = [argument, time] if function == "at" else [argument]
+        name = f"{function}({', '.join(map(text, arguments))})"
+        scope.along[name] = outcome
+        scope.definition.parameters[name] = Quantity((), ZERO)
         return Ref(name, place=next((ref.place for ref in refs(argument)), None))
 
     def visit(part: Expr) -> Expr:
@@ -144,7 +146,8 @@ def _check_count(argument: Expr, first: Expr, last: Expr, scope: Scope, own: Def
 def _outcome(
     function: str, argument: Expr, time: Expr, scope: Scope, own: Definition
 ) -> PathOutcome:
-    problems, read = Problems(), refs(argument)
+    problems = Problems()
+    read = refs(argument)
     for ref in (ref for ref in [*read, *refs(time)] if ref.name in scope.along):
         problems.add(f"`{ref.name}` cannot stand inside `{function}`", "Move it out.", ref.place)
     for ref in (ref for ref in refs(time) if ref.name == TIME):
@@ -156,7 +159,9 @@ def _outcome(
     theirs = {*own.quantities(), *own.reactions}
     series = next((r.name for r in read if r.name in scope.series and r.name not in theirs), "")
     others = {*theirs, *scope.series, TOTAL} - {series}
-    for ref in (ref for ref in read if series and (ref.name in others or own.group(ref.name))):
+    mixed = [ref for ref in read if ref.name in others or own.group(ref.name)]
+    if series and mixed:
+        ref = mixed[0]
         raise CompartmentalError(
             f"`{function}` of the series '{series}' cannot also read '{ref.name}'",
             f"Move it outside `{function}`, or into the series' own formula.",
@@ -183,7 +188,8 @@ def check_paths(study: Study, fields: dict[str, Node]) -> None:
             if not methods:
                 node.fail(f"no backend of this study gives `{name}`", "Add one that gives paths.")
             if each.function == "at" and isinstance(each.time, Number):
-                until, time = min(m.horizon(study.model) for m in methods), each.time.value
+                until = min(m.horizon(study.model) for m in methods)
+                time = each.time.value
                 if not 0 <= time <= until:
                     node.fail(f"`{name}` is outside the run, from 0 to {until:g}", "Raise `until`.")
                 if (
@@ -222,15 +228,18 @@ def _check_series(study: Study, node: Node) -> None:
 
 
 def _reads_time(formula: Expr, definition: Definition) -> bool:
-    graph, names = inputs(definition), [ref.name for ref in refs(formula)]
+    graph = inputs(definition)
+    names = [ref.name for ref in refs(formula)]
     for name in names:
-        names += [n for n in graph[name] if n not in names] if name in definition.variables else []
+        if name in definition.variables:
+            names += [each for each in graph[name] if each not in names]
     return not {TIME, *tabulated(definition)}.isdisjoint(names)
 
 
 def _with_absent(scenario: Scenario, scenarios: Sequence[Scenario]) -> Definition:
     """The scenario's model, with the compartments and reactions that only others have."""
-    own, others = definition_of(scenario.model), [definition_of(each.model) for each in scenarios]
+    own = definition_of(scenario.model)
+    others = [definition_of(each.model) for each in scenarios]
     return replace(
         own,
         compartments={k: v for each in (*others, own) for k, v in each.compartments.items()},

@@ -49,8 +49,10 @@ def open_draws(node: Node | None) -> Table | None:
 
 
 def with_observed(model: Model, table: Table, sample: Node, series: Node | None) -> Model:
-    """The model with a parameter for each column that only series use, such as a fitted reporting
-    fraction. It holds the first row's value until a draw replaces that."""
+    """Add a parameter for each column that only series use, such as a fitted reporting fraction.
+
+    It holds the first row's value until a draw replaces that.
+    """
     entries = series.entries.values() if isinstance(series, Mapping) else ()
     formulas = (v for each in entries if isinstance(each, Mapping) for v in each.entries.values())
     words = {w for v in formulas if isinstance(v, Scalar) for w in re.findall(r"\w+", v.text)}
@@ -98,10 +100,10 @@ def read_sample(
         written = fields.get("parameters")
         if written and not written.as_mapping("`parameters`").entries:
             written.fail("`parameters` is empty", f"Add `beta: {EXAMPLE}`.")
-        for key, law in written.as_mapping("`parameters`").pairs() if written else ():
+        for key, entry in written.as_mapping("`parameters`").pairs() if written else ():
             keys.append(key)
             with problems.gather():
-                sample.distributions[key.text.strip()] = read_distribution(key.text, law, start)
+                sample.distributions[key.text.strip()] = read_distribution(key.text, entry, start)
     with problems.gather():
         if "method" in fields:
             sample = _with_method(sample, fields)
@@ -164,14 +166,17 @@ def draw(sample: Sample, seed: int) -> dict[str, Array]:
         rows = np.sort(np.random.default_rng([seed, count]).permutation(count)[: sample.draws])
         drawn = {name: column[rows] for name, column in sample.table.items()}
     if sample.distributions:
-        # The quantile at 0 lies outside a discrete law's support, and is infinite for others.
+        # The quantile at 0 is infinite, or lies outside the support of a discrete distribution.
         cube = np.clip(_unit_cube(sample, seed), 2.0**-53, 1 - 2.0**-53)
         pairs = zip(sample.distributions.items(), cube.T, strict=True)
-        drawn |= {name: np.asarray(law.ppf(levels), float) for (name, law), levels in pairs}
+        drawn |= {
+            name: np.asarray(distribution.ppf(levels), float)
+            for (name, distribution), levels in pairs
+        }
     return drawn
 
 
-def with_whole_counts(drawn: dict[str, Array], study: Study) -> dict[str, Array]:
+def with_integer_counts(drawn: dict[str, Array], study: Study) -> dict[str, Array]:
     """Round the draws that are numbers of people, if a backend of the study counts individuals."""
     if all("fractions" in method.backend.supports for method in study.methods):
         return drawn
@@ -184,14 +189,16 @@ def with_whole_counts(drawn: dict[str, Array], study: Study) -> dict[str, Array]
 
 
 def with_sampled_counts(scenario: Scenario, sample: Sample) -> Scenario:
-    """The scenario with a whole number for each count that the sample replaces.
+    """The scenario with an integer for each count that the sample replaces.
 
     Otherwise a backend that counts individuals would refuse a count that it never runs.
     """
     if "fractions" not in compile_model(scenario.model).features:
         return scenario
     typical = {key: float(np.median(column)) for key, column in sample.table.items()}
-    typical |= {key: float(law.median()) for key, law in sample.distributions.items()}
+    typical |= {
+        key: float(distribution.median()) for key, distribution in sample.distributions.items()
+    }
     with suppress(CompartmentalError):
         counts = {k: round(v) for k, v in typical.items() if _is_a_count(scenario.model, k, v)}
         return replace(scenario, model=scenario.model.with_values(**counts)) if counts else scenario
@@ -199,15 +206,16 @@ def with_sampled_counts(scenario: Scenario, sample: Sample) -> Scenario:
 
 
 def _is_a_count(model: Model, key: str, value: float) -> bool:
-    """Whether initial counts follow it one for one, as they do `I0` and do not an immune share."""
-    definition, step = definition_of(model), 1e-3
+    """Whether initial counts change one for one with it. `I0` is a count; a share is not."""
+    definition = definition_of(model)
+    step = 1e-3
     if not target(model, key) or definition.starts_at_equilibrium:
         return False
     known = constants(model, definition, {key: np.array([value, value + step])})
     counts = (known[name] for name in definition.compartments if name not in definition.continuous)
-    slopes = np.concatenate([[], *(np.ptp(each, axis=-1).ravel() / step for each in counts)])
-    follows = np.abs(slopes - 1) < 0.01
-    return bool(follows.any() and (follows | (slopes < 0.01)).all())
+    derivatives = np.concatenate([[], *(np.ptp(each, axis=-1).ravel() / step for each in counts)])
+    follows = np.abs(derivatives - 1) < 0.01
+    return bool(follows.any() and (follows | (derivatives < 0.01)).all())
 
 
 def _unit_cube(sample: Sample, seed: int) -> Array:

@@ -26,7 +26,7 @@ Target = tuple[str, tuple[int, ...]]
 def read_scenarios(
     model: Model, fields: dict[str, Node], problems: Problems
 ) -> tuple[Scenario, ...]:
-    """A scenario with a fault stands as the plain model, so that the other checks go on."""
+    """An invalid scenario is replaced by the plain model, so that the other checks can go on."""
     pairs: list[tuple[Scalar, Node]] = []
     with problems.gather():
         if "set" in fields:
@@ -54,7 +54,8 @@ def read_scenarios(
 def _scenario(name: str, node: Node, model: Model) -> Scenario:
     changes = node.as_mapping(f"the scenario '{name}'")
     sections = Mapping(changes.place, changes.folder, {}, {})
-    values, named = [], definition_of(model).quantities()
+    values = []
+    named = definition_of(model).quantities()
     for key, value in changes.pairs():
         text = key.text.strip()
         if text in (*SECTIONS, *LISTS) and (
@@ -120,7 +121,8 @@ def warn_of_lost_values(
         for word in ("set", "sweep")
         if isinstance(node := fields.get(word), Mapping)
     }
-    base, lost = definition_of(model).quantities(), dict[str, Scalar]()
+    base = definition_of(model).quantities()
+    lost: dict[str, Scalar] = {}
     for scenario in scenarios if varied else ():
         own = definition_of(scenario.model)
         targets = ((target(scenario.model, key.text.strip()), key) for key in varied)
@@ -135,7 +137,7 @@ def warn_of_lost_values(
         for where, keys in (shared | {source: [*scenario.keys, *written]}).items():
             for name in set(map(extends.stem, keys)) & (used - still_used):
                 for each in replaced.keys() - {name}:
-                    if name in _behind(own, [each], ()):
+                    if name in _with_inputs(own, [each], ()):
                         lost[f"the value that {where} gives '{name}'"] = replaced[each]
     for what, key in sorted(lost.items()):
         warn(
@@ -150,12 +152,14 @@ def _in_use(own: Definition, replaced: Container[str]) -> set[str]:
     """The names that a run reads, if the formulas of some are replaced."""
     rules = formulas_in((own.reactions, own.events, own.interventions, own.noise))
     read = [ref.name for formula in rules for ref in refs(formula)]
-    return _behind(own, [*own.compartments, *own.variables, *read], replaced)
+    return _with_inputs(own, [*own.compartments, *own.variables, *read], replaced)
 
 
-def _behind(own: Definition, names: Iterable[str], replaced: Container[str]) -> set[str]:
+def _with_inputs(own: Definition, names: Iterable[str], replaced: Container[str]) -> set[str]:
     """These names and all that they read, but not through the formulas that are replaced."""
-    graph, waiting, found = inputs(own), list(names), set[str]()
+    graph = inputs(own)
+    waiting = list(names)
+    found: set[str] = set()
     while waiting:
         if (name := waiting.pop()) not in found:
             found.add(name)

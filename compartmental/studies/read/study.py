@@ -1,4 +1,4 @@
-"""A study file to a `Study`, with every fault of the file reported at once."""
+"""A study file to a `Study`, with every error in the file reported at once."""
 
 from __future__ import annotations
 
@@ -44,7 +44,8 @@ def read_study(source: Source) -> Study:
     document = opened.document
     check_format(document, FORMAT)
     fields = document.as_fields("the study", STUDY_KEYS, problems)
-    max_points, quantiles = MAX_POINTS, QUANTILES
+    max_points = MAX_POINTS
+    quantiles = QUANTILES
     model = seed = table = None
     words = {"name": opened.name, "description": ""}
     for key in words.keys() & fields.keys():
@@ -63,7 +64,7 @@ def read_study(source: Source) -> Study:
     with problems.gather():
         if (table := open_draws(fields.get("sample"))) and model:
             model = with_observed(model, table, fields["sample"], fields.get("series"))
-    # A model with a fault may have a calendar, so dates are then not reported as faults too.
+    # An invalid model may have a calendar, so dates are then not reported as further errors.
     start = model.start if model else UNKNOWN_START
     methods = read_methods(fields, start, problems)
     sweep = read_sweep(fields.get("sweep"), max_points, start, problems)

@@ -1,4 +1,4 @@
-"""All that a study found, as arrays."""
+"""The results of a study, as arrays."""
 
 from __future__ import annotations
 
@@ -14,15 +14,15 @@ from compartmental.spec.names import EPIDEMIC_QUANTITIES
 from compartmental.spec.order import tabulated
 from compartmental.spec.values import Values
 from compartmental.studies.definition import REPRODUCTION_NUMBER, Search, Study
-from compartmental.studies.execute.plan import Plan
+from compartmental.studies.execute.plan import StudyPlan
 from compartmental.studies.read.scenarios import target
 from compartmental.studies.statistics import MEAN
 from compartmental.workflow.cases import constants
 
 _MOST_HEADLINES = 9
 
-Which = tuple[int, int]
-"""The numbers of a backend and a scenario."""
+BackendAndScenario = tuple[int, int]
+"""Their indices in the study."""
 
 
 @dataclass
@@ -38,7 +38,7 @@ class Found:
 
 
 @dataclass
-class Curves:
+class SamplePaths:
     """A few paths for the report, by path and time, with the strata added up."""
 
     times: Array
@@ -54,10 +54,10 @@ class Curves:
 
 
 @dataclass
-class Results:
+class StudyResults:
     """Arrays are by backend, scenario and case, where a case is a position in `Study.grid`."""
 
-    plan: Plan
+    plan: StudyPlan
     errors: Array
     columns: dict[tuple[str, str], Array] = field(default_factory=dict)
     """By outcome and statistic."""
@@ -72,14 +72,14 @@ class Results:
     """By backend, scenario, position in the sweep, time, strata and quantile."""
     predicted: dict[str, Array] = field(default_factory=dict)
     """With a sample, the `TAILS` of all the runs of all draws, laid out like `differences`."""
-    typical: dict[Which, dict[str, Array]] = field(default_factory=dict)
+    typical: dict[BackendAndScenario, dict[str, Array]] = field(default_factory=dict)
     """With a sample and no sweep, evenly spaced quantiles of those runs."""
     found: dict[str, Found] = field(default_factory=dict)
-    runs: dict[Which, dict[str, Array]] = field(default_factory=dict)
+    runs: dict[BackendAndScenario, dict[str, Array]] = field(default_factory=dict)
     """Each run's outcomes, in a study with no sweep and no sample."""
-    laws: dict[Which, dict[str, list[Array]]] = field(default_factory=dict)
-    """There too, the values and probabilities of each exact law."""
-    curves: dict[Which, Curves] = field(default_factory=dict)
+    distributions: dict[BackendAndScenario, dict[str, list[Array]]] = field(default_factory=dict)
+    """In such a study, the values and probabilities of each exact distribution."""
+    curves: dict[BackendAndScenario, SamplePaths] = field(default_factory=dict)
     paths: dict[str, Array] = field(default_factory=dict)
     times: Array | None = None
     warnings: dict[str, None] = field(default_factory=dict)
@@ -99,19 +99,19 @@ class Results:
 
     @property
     def headlines(self) -> list[str]:
-        """The outcomes that are shown: each has a value in all the draws of some group."""
-        sound = self.by_draw(self.errors == "")
+        """The outcomes for the overview. Each has a value in all the draws of some group."""
+        valid = self.by_draw(self.errors == "")
         known = [
             name
             for name in self.outcomes
-            if (np.isfinite(self.mean(name)).all(axis=-1, where=sound) & sound.any(axis=-1)).any()
+            if (np.isfinite(self.mean(name)).all(axis=-1, where=valid) & valid.any(axis=-1)).any()
         ]
         wanted = (*EPIDEMIC_QUANTITIES, REPRODUCTION_NUMBER, *self.study.outcomes)
         chosen = [name for name in known if name in wanted]
         return chosen[:_MOST_HEADLINES] or known[: _MOST_HEADLINES // 2]
 
     def shown(self, tables: dict[str, Array]) -> dict[str, Array]:
-        """Of the differences or sensitivities, those of the headlines that hold anything."""
+        """Select the headline outcomes that have any value in a table of differences or indices."""
         known = (name for name in self.headlines if name in tables)
         return {name: tables[name] for name in known if np.isfinite(tables[name][..., 0]).any()}
 
@@ -119,14 +119,14 @@ class Results:
     def unmoved(self) -> list[str]:
         """The headlines that are the same in every scenario, such as a peak before any measure."""
         known = self.shown(self.differences)
-        return [name for name in known if self.is_level(name, axis=1)]
+        return [name for name in known if self.is_constant(name, axis=1)]
 
     def moved(self) -> dict[str, Array]:
         """The differences of the other headlines."""
         unmoved = self.unmoved
         return {n: each for n, each in self.shown(self.differences).items() if n not in unmoved}
 
-    def is_level(self, outcome: str, axis: int) -> bool:
+    def is_constant(self, outcome: str, axis: int) -> bool:
         """Whether it is the same, to a solver's accuracy, along an axis of `Study.shape`."""
         means = self.mean(outcome).reshape(self.study.shape)
         return bool(np.allclose(means, means.take([0], axis), rtol=1e-6, atol=0, equal_nan=True))
@@ -135,7 +135,8 @@ class Results:
         """When each intervention is in force in most of the report's paths of a group."""
         if not (curves := self.curves.get(group[:2])):
             return {}
-        own, spans = curves.cases // self.study.draws == group[2], {}
+        own = curves.cases // self.study.draws == group[2]
+        spans = {}
         for name, in_force in curves.interventions.items() if own.any() else ():
             edges = np.flatnonzero(np.diff(in_force[own].mean(axis=0) >= 0.5, prepend=0, append=0))
             ends = np.append(curves.times, np.inf)[edges]
@@ -157,7 +158,8 @@ class Results:
 
     def settings(self, grid: tuple[int, ...]) -> dict[str, Array]:
         """By scenario and case: each value that the scenarios, the sweep or the sample set."""
-        study, count = self.study, math.prod(grid)
+        study = self.study
+        count = math.prod(grid)
         keys = study.fixed
         table = {k: np.full((len(study.scenarios), count), np.nan) for k in (*keys, *study.varied)}
         shown = set(study.varied)
@@ -179,7 +181,8 @@ class Results:
 
 def _single_values(model: Model, keys: Iterable[str], known: Values) -> dict[str, Array]:
     """The keys that have one number for each case, and not one for each stratum or time."""
-    values, tables = {}, tabulated(definition_of(model))
+    values = {}
+    tables = tabulated(definition_of(model))
     for key in keys:
         if found := target(model, key):
             array = known[found[0]][found[1]]

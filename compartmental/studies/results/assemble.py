@@ -1,4 +1,4 @@
-"""Put the pieces of a study together, one block of cases at a time."""
+"""Put the results of a study's tasks together, one block of cases at a time."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ import numpy as np
 from compartmental.errors import file_error
 from compartmental.expressions.evaluation import Array
 from compartmental.studies.definition import LOST_MASS, Sample, Study
-from compartmental.studies.execute.plan import Part, Plan
-from compartmental.studies.results.arrays import Curves, Found, Results
+from compartmental.studies.execute.plan import StudyPlan, TaskLocation
+from compartmental.studies.results.arrays import Found, SamplePaths, StudyResults
 from compartmental.studies.results.pool import Pool
 from compartmental.studies.statistics import (
     PAIRED,
@@ -31,20 +31,22 @@ Points = tuple[int, int, Array]
 _LEVELS = (np.arange(1000) + 0.5) / 1000
 
 
-def assemble(plan: Plan, piece_of: Callable[[Part], TaskResult], folder: Path | None) -> Results:
-    """`folder` is where to keep the values that are pooled, which may be many."""
+def assemble(
+    plan: StudyPlan, result_of: Callable[[TaskLocation], TaskResult], folder: Path | None
+) -> StudyResults:
+    """Combine the tasks' results. Values that are pooled wait in a temporary file in `folder`."""
     study = plan.study
-    results = Results(plan, np.full((*study.shape[:2], math.prod(study.grid)), "", object))
+    results = StudyResults(plan, np.full((*study.shape[:2], math.prod(study.grid)), "", object))
     for search in study.searches:
         shape = (*study.shape[:2], math.prod(grid := plan.grid_of(search)))
         blanks = np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape, "", object)
         results.found[search.name] = Found(search, grid, *blanks, np.zeros(shape, bool))
 
-    def read(part: Part) -> TaskResult:
-        piece = piece_of(part)
-        results.warnings |= dict.fromkeys(piece.warnings)
-        _pool(study, pool, part, piece)
-        return piece
+    def read(part: TaskLocation) -> TaskResult:
+        result = result_of(part)
+        results.warnings |= dict.fromkeys(result.warnings)
+        _pool(study, pool, part, result)
+        return result
 
     try:
         with tempfile.TemporaryFile(dir=folder) as file:
@@ -54,7 +56,7 @@ def assemble(plan: Plan, piece_of: Callable[[Part], TaskResult], folder: Path | 
                     _add_outcomes(results, parts, read)
                     continue
                 for part in parts:
-                    _ADDERS[kind](results, part, piece_of(part))
+                    _ADDERS[kind](results, part, result_of(part))
             _add_quantiles(results, pool)
     except OSError as error:
         raise file_error("write in", folder or Path(tempfile.gettempdir()), error) from None
@@ -63,11 +65,11 @@ def assemble(plan: Plan, piece_of: Callable[[Part], TaskResult], folder: Path | 
     return results
 
 
-def _pool(study: Study, pool: Pool, part: Part, piece: TaskResult) -> None:
+def _pool(study: Study, pool: Pool, part: TaskLocation, result: TaskResult) -> None:
     """Move the series to the pool, and copy the outcomes if both runs and draws vary."""
-    arrays = piece.data.pop("series", {})
+    arrays = result.data.pop("series", {})
     if study.sample and study.methods[part.method].backend.stochastic:
-        arrays |= piece.data.get("runs", {})
+        arrays |= result.data.get("runs", {})
     cases = np.asarray(part.cases)
     positions, starts = np.unique(cases // study.draws, return_index=True)
     for name, values in arrays.items():
@@ -77,14 +79,16 @@ def _pool(study: Study, pool: Pool, part: Part, piece: TaskResult) -> None:
             pool.add((name, part.method, part.scenario, position), cases[rows], values[rows])
 
 
-def _add_quantiles(results: Results, pool: Pool) -> None:
-    study, sound = results.study, results.errors == ""
+def _add_quantiles(results: StudyResults, pool: Pool) -> None:
+    study = results.study
+    valid = results.errors == ""
     groups = (*study.shape[:2], math.prod(study.grid[:-1]))
     for name, series in study.series.items():
         cells = (len(study.periods[name][0]), *(loop.size for loop in series.loops))
         results.series[name] = np.full((*groups, *cells, len(study.quantiles)), np.nan)
     for key in pool.chunks:
-        name, group, kept = key[0], key[1:], sound[key[1:3]]
+        name, group = key[0], key[1:]
+        kept = valid[key[1:3]]
         if name in study.series:
             results.series[name][group].flat[:] = pool.quantiles(key, kept, study.quantiles)
             continue
@@ -97,38 +101,39 @@ def _add_quantiles(results: Results, pool: Pool) -> None:
 
 
 def _add_outcomes(
-    results: Results, block: Iterable[Part], read: Callable[[Part], TaskResult]
+    results: StudyResults, block: Iterable[TaskLocation], read: Callable[[TaskLocation], TaskResult]
 ) -> None:
     study = results.study
     baseline: dict[str, Array] = {}
     for scenario, group in groupby(block, lambda part: part.scenario):
         parts = list(group)
-        method, pieces = parts[0].method, [read(part) for part in parts]
+        method = parts[0].method
+        task_results = [read(part) for part in parts]
         where = method, scenario, np.asarray(parts[0].cases)
-        arrays = _joined(results, where, pieces)
-        if laws := pieces[0].data.get("laws"):
-            results.laws[method, scenario] = laws
+        arrays = _joined(results, where, task_results)
+        if distributions := task_results[0].data.get("distributions"):
+            results.distributions[method, scenario] = distributions
         if not study.varied and study.methods[method].backend.stochastic:
             results.runs[method, scenario] = {name: array[0] for name, array in arrays.items()}
         baseline = baseline if scenario else arrays
         for statistic, rows in spread(np.array(list(arrays.values()))).items() if arrays else ():
             for name, numbers in zip(arrays, rows, strict=True):
                 _put(results, (name, statistic), where, numbers)
-        for name, exact in pieces[0].data.get("spreads", {}).items():
+        for name, exact in task_results[0].data.get("spreads", {}).items():
             for statistic, numbers in exact.items():
                 _put(results, (name, statistic), where, numbers[:, 0])
         if scenario and not study.sample:
             _add_differences(results, where, arrays, baseline)
 
 
-def _put(results: Results, column: tuple[str, str], where: Points, numbers: Array) -> None:
+def _put(results: StudyResults, column: tuple[str, str], where: Points, numbers: Array) -> None:
     if column not in results.columns:
         results.columns[column] = np.full(results.errors.shape, np.nan)
     results.columns[column][where] = numbers
 
 
 def _add_differences(
-    results: Results, where: Points, arrays: dict[str, Array], baseline: dict[str, Array]
+    results: StudyResults, where: Points, arrays: dict[str, Array], baseline: dict[str, Array]
 ) -> None:
     """With no sample, a pair is one run in two scenarios."""
     names = [name for name in arrays if name in baseline and name != LOST_MASS]
@@ -140,12 +145,16 @@ def _add_differences(
         results.differences[name][where] = numbers
 
 
-def _joined(results: Results, where: Points, pieces: list[TaskResult]) -> dict[str, Array]:
+def _joined(
+    results: StudyResults, where: Points, task_results: list[TaskResult]
+) -> dict[str, Array]:
     """The parts of an ensemble side by side. A case that failed in any has no value."""
-    failures = {case: why for piece in reversed(pieces) for case, why in piece.failures.items()}
+    failures = {
+        case: why for result in reversed(task_results) for case, why in result.failures.items()
+    }
     for case, why in failures.items():
         results.errors[*where[:2], where[2][case]] = why
-    parts = [piece.data.get("runs", {}) for piece in pieces]
+    parts = [result.data.get("runs", {}) for result in task_results]
     shared = [name for name in parts[0] if all(name in part for part in parts)]
     arrays = {name: np.hstack([part[name] for part in parts]) for name in shared}
     for array in arrays.values():
@@ -153,33 +162,33 @@ def _joined(results: Results, where: Points, pieces: list[TaskResult]) -> dict[s
     return arrays
 
 
-def _add_search(results: Results, part: Part, piece: TaskResult) -> None:
+def _add_search(results: StudyResults, part: TaskLocation, result: TaskResult) -> None:
     assert part.search is not None
     found, where = results.found[part.search.name], (part.method, part.scenario, part.cases)
-    found.values[where] = piece.data.get("value", np.nan)
-    found.achieved[where] = piece.data.get("achieved", np.nan)
+    found.values[where] = result.data.get("value", np.nan)
+    found.achieved[where] = result.data.get("achieved", np.nan)
     found.searched[where] = True
-    for case, why in piece.failures.items():
+    for case, why in result.failures.items():
         found.errors[part.method, part.scenario, part.cases[case]] = why
 
 
-def _add_curves(results: Results, part: Part, piece: TaskResult) -> None:
-    if piece.data:
-        cases = np.asarray(part.cases)[piece.data["cases"]]
-        results.curves[part.method, part.scenario] = Curves(**piece.data | {"cases": cases})
+def _add_curves(results: StudyResults, part: TaskLocation, result: TaskResult) -> None:
+    if result.data:
+        cases = np.asarray(part.cases)[result.data["cases"]]
+        results.curves[part.method, part.scenario] = SamplePaths(**result.data | {"cases": cases})
 
 
-def _add_paths(results: Results, part: Part, piece: TaskResult) -> None:
-    results.times = piece.data.get("times", results.times)
-    results.warnings |= dict.fromkeys(piece.warnings)
+def _add_paths(results: StudyResults, part: TaskLocation, result: TaskResult) -> None:
+    results.times = result.data.get("times", results.times)
+    results.warnings |= dict.fromkeys(result.warnings)
     where = part.method, part.scenario, part.cases
-    for name, array in piece.data.get("means", {}).items():
+    for name, array in result.data.get("means", {}).items():
         if name not in results.paths:
             results.paths[name] = np.full((*results.errors.shape, array.shape[1]), np.nan)
         before = results.paths[name][where] if part.runs.start else 0
         share = len(part.runs) / results.study.methods[part.method].runs
         results.paths[name][where] = before + share * array
-    for case, why in piece.failures.items():
+    for case, why in result.failures.items():
         point = part.method, part.scenario, part.cases[case]
         results.errors[point] = results.errors[point] or why
         for array in results.paths.values():
@@ -189,17 +198,18 @@ def _add_paths(results: Results, part: Part, piece: TaskResult) -> None:
 _ADDERS = {"search": _add_search, "curves": _add_curves, "mean paths": _add_paths}
 
 
-def _compare_draws(results: Results, sample: Sample) -> None:
+def _compare_draws(results: StudyResults, sample: Sample) -> None:
     """With a sample, a pair is one draw in two scenarios, each with its mean over the runs."""
     count = sample.independent
-    sound = results.by_draw(results.errors == "")[..., :count]
+    valid = results.by_draw(results.errors == "")[..., :count]
     inputs = np.array(list(results.plan.drawn.values()))[:, :count]
     for outcome in results.outcomes:
-        means, shape = results.mean(outcome)[..., :count], (*sound.shape[:3], -1)
+        means = results.mean(outcome)[..., :count]
+        shape = (*valid.shape[:3], -1)
         if len(results.study.scenarios) > 1:
-            results.differences[outcome] = paired(means - means[:, :1], sound & sound[:, :1])
+            results.differences[outcome] = paired(means - means[:, :1], valid & valid[:, :1])
             results.differences[outcome][:, 0] = np.nan
-        rows = (array.reshape(-1, count) for array in (means, sound))
+        rows = (array.reshape(-1, count) for array in (means, valid))
         results.sensitivity[outcome] = sensitivities(inputs, *rows).reshape(shape)
         if sample.method == "saltelli":
             blocks = results.mean(outcome).reshape(-1, len(inputs) + 2, sample.base)

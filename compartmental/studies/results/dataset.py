@@ -11,7 +11,7 @@ import numpy as np
 from compartmental.expressions.evaluation import Array
 from compartmental.results.provenance import versions
 from compartmental.studies.definition import FORMAT, LOST_MASS, Study, free_name
-from compartmental.studies.results.arrays import Results
+from compartmental.studies.results.arrays import StudyResults
 from compartmental.studies.statistics import MEAN, PAIRED, SPREADS
 from compartmental.times import Calendar
 from compartmental.workflow.series.delays import merged, positions
@@ -19,11 +19,11 @@ from compartmental.workflow.series.delays import merged, positions
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_LAWS = {"final_size": ("probability", "size"), "peak": ("peak_probability", "peak_size")}
+_DISTRIBUTIONS = {"final_size": ("probability", "size"), "peak": ("peak_probability", "peak_size")}
 Variables = dict[str, tuple[tuple[str, ...], Array]]
 
 
-def columns(results: Results) -> dict[str, Array]:
+def columns(results: StudyResults) -> dict[str, Array]:
     """The means of the outcomes under their own names, and then their spreads."""
     own, known = results.study.own, results.columns
     named = {name: known[name, MEAN] for name in results.outcomes}
@@ -38,7 +38,7 @@ def columns(results: Results) -> dict[str, Array]:
     return named
 
 
-def to_dataset(results: Results) -> Dataset:
+def to_dataset(results: StudyResults) -> Dataset:
     import xarray
 
     study, own = results.study, results.study.own
@@ -82,8 +82,9 @@ def _storable(key: str) -> str:
     return key.replace("/", "\N{DIVISION SLASH}")
 
 
-def _searches(results: Results, dims: tuple[str, ...], coords: dict[str, Any]) -> Variables:
-    study, variables = results.study, {}
+def _searches(results: StudyResults, dims: tuple[str, ...], coords: dict[str, Any]) -> Variables:
+    study = results.study
+    variables = {}
     for name, found in results.found.items():
         kept = [k for k, dim in enumerate(dims) if dim != _storable(found.search.vary)]
         shape = [study.shape[k] for k in kept]
@@ -97,8 +98,10 @@ def _searches(results: Results, dims: tuple[str, ...], coords: dict[str, Any]) -
     return variables
 
 
-def _comparisons(results: Results, dims: tuple[str, ...], coords: dict[str, Any]) -> Variables:
-    study, own, variables = results.study, results.study.own, {}
+def _comparisons(results: StudyResults, dims: tuple[str, ...], coords: dict[str, Any]) -> Variables:
+    study = results.study
+    own = study.own
+    variables = {}
     tables = (
         ("difference", results.differences, "statistic", PAIRED),
         ("sensitivity", results.sensitivity, "parameter", tuple(results.plan.drawn)),
@@ -117,8 +120,11 @@ def _comparisons(results: Results, dims: tuple[str, ...], coords: dict[str, Any]
     return variables
 
 
-def _distributions(results: Results, dims: tuple[str, ...], coords: dict[str, Any]) -> Variables:
-    study, variables = results.study, {}
+def _distributions(
+    results: StudyResults, dims: tuple[str, ...], coords: dict[str, Any]
+) -> Variables:
+    study = results.study
+    variables = {}
     if results.runs:
         coords["run"] = np.arange(max(study.methods[method].runs for method, _ in results.runs))
         for name in results.outcomes:
@@ -127,22 +133,27 @@ def _distributions(results: Results, dims: tuple[str, ...], coords: dict[str, An
                 if name in runs:
                     array[which][: len(runs[name])] = runs[name]
             variables[study.own(f"{name}_runs")] = ((*dims[:2], "run"), array)
-    for law, (name, dim) in _LAWS.items():
-        if laws := {which: each[law] for which, each in results.laws.items() if law in each}:
-            sizes = np.unique(np.concatenate([sizes for sizes, _ in laws.values()]))
+    for quantity, (name, dim) in _DISTRIBUTIONS.items():
+        exact = results.distributions.items()
+        if distributions := {which: each[quantity] for which, each in exact if quantity in each}:
+            sizes = np.unique(np.concatenate([sizes for sizes, _ in distributions.values()]))
             array = np.full((*study.shape[:2], len(sizes)), np.nan)
-            for which, (own_sizes, chances) in laws.items():
+            for which, (own_sizes, probabilities) in distributions.items():
                 array[which] = 0
-                array[which][np.searchsorted(sizes, own_sizes)] = chances
+                array[which][np.searchsorted(sizes, own_sizes)] = probabilities
             coords[study.own(dim)] = sizes.astype(int)
             variables[study.own(name)] = ((*dims[:2], study.own(dim)), array)
     return variables
 
 
-def _paths(results: Results, dims: tuple[str, ...], coords: dict[str, Any]) -> Variables:
+def _paths(results: StudyResults, dims: tuple[str, ...], coords: dict[str, Any]) -> Variables:
     """The mean paths and the series, on one axis of all their times."""
-    study, own, variables = results.study, results.study.own, {}
-    grids = [ends for ends, _ in study.periods.values()] + [results.times] * bool(results.paths)
+    study = results.study
+    own = study.own
+    variables = {}
+    grids: list[Any] = [ends for ends, _ in study.periods.values()]
+    if results.paths:
+        grids.append(results.times)
     if not grids:
         return {}
     coords["time"] = times = merged(*grids)
@@ -155,18 +166,18 @@ def _paths(results: Results, dims: tuple[str, ...], coords: dict[str, Any]) -> V
         return full.reshape(*leading, *full.shape[3:])
 
     for name, array in results.paths.items():
-        whole = spread_out(array, study.shape, results.times)
-        variables[own(f"{name}_mean")] = ((*dims, "time"), whole)
+        padded = spread_out(array, study.shape, results.times)
+        variables[own(f"{name}_mean")] = ((*dims, "time"), padded)
     for name, array in results.series.items():
         strata = study.series[name].strata(study.model)
         coords |= {dim: np.array(labels, object) for dim, labels in strata.items()}
         coords[own("quantile")] = np.array(study.quantiles)
-        whole = spread_out(array, study.shape[:-1], study.periods[name][0])
-        variables[name] = ((*dims[:-1], "time", *strata, own("quantile")), whole)
+        padded = spread_out(array, study.shape[:-1], study.periods[name][0])
+        variables[name] = ((*dims[:-1], "time", *strata, own("quantile")), padded)
     return variables
 
 
-def _provenance(results: Results) -> dict[str, Any]:
+def _provenance(results: StudyResults) -> dict[str, Any]:
     study = results.study
     scenarios = {each.name: each.model.to_yaml() for each in study.scenarios if each.name}
     return {

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartmental.expressions.evaluation import Array
-from compartmental.studies.results.arrays import Results
+from compartmental.studies.results.arrays import StudyResults
 
 
 @dataclass
@@ -20,12 +20,14 @@ class Failure:
 
     def text(self) -> str:
         lines = [f"  {settings}: {why}" for settings, why in self.examples]
-        more = self.count - len(lines)
-        return "\n".join([self.title, *lines, *[f"  and {more:,} more"] * bool(more)])
+        if more := self.count - len(lines):
+            lines.append(f"  and {more:,} more")
+        return "\n".join([self.title, *lines])
 
 
-def failures(results: Results, most: int = 3) -> list[Failure]:
-    study, found = results.study, []
+def failures(results: StudyResults, most: int = 3) -> list[Failure]:
+    study = results.study
+    found = []
     groups = [("points failed", results.errors, study.points, study.grid, "")]
     for name, each in results.found.items():
         what = f"searches for '{name}' failed"
@@ -41,7 +43,7 @@ def failures(results: Results, most: int = 3) -> list[Failure]:
 
 
 def _name(
-    results: Results, settings: dict[str, Array], method: int, scenario: int, case: int
+    results: StudyResults, settings: dict[str, Array], method: int, scenario: int, case: int
 ) -> str:
     study = results.study
     parts = [study.methods[method].name]

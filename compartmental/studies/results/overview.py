@@ -9,27 +9,32 @@ from itertools import product
 import numpy as np
 
 from compartmental.expressions.evaluation import Array
+from compartmental.expressions.printer import text
 from compartmental.results.summary import Section, figure
 from compartmental.spec.calendar import date_text
-from compartmental.studies.definition import Group, Study, counted
+from compartmental.studies.definition import PointGroup, Study, counted
 from compartmental.studies.read.outcomes import EXTINCT
-from compartmental.studies.results.arrays import Found, Results
+from compartmental.studies.results.arrays import Found, StudyResults
 from compartmental.studies.statistics import MEAN, PAIRED, TAILS
 
 
 def describe(study: Study) -> str:
     """Such as '2,000 points: 2 scenarios × 5 values of gamma × 200 draws, on ode'."""
-    factors = [f"{len(study.scenarios):,} scenarios"] * (len(study.scenarios) > 1)
+    factors = []
+    if len(study.scenarios) > 1:
+        factors.append(counted(len(study.scenarios), "scenario"))
     factors += [f"{counted(len(values), 'value')} of {key}" for key, values in study.sweep.items()]
-    factors += [counted(study.draws, "draw")] * bool(study.sample)
-    backends = (
-        m.name + f" ({counted(m.runs, 'run')})" * m.backend.stochastic for m in study.methods
-    )
+    if study.sample:
+        factors.append(counted(study.draws, "draw"))
+    backends = [
+        f"{each.name} ({counted(each.runs, 'run')})" if each.backend.stochastic else each.name
+        for each in study.methods
+    ]
     design = f": {' × '.join(factors)}," if factors else ""
     return f"{counted(study.points, 'point')}{design} on {', '.join(backends)}"
 
 
-def overview(results: Results, most: int, across: int) -> dict[str, Section]:
+def overview(results: StudyResults, most: int, across: int) -> dict[str, Section]:
     """Each table has about `most` rows at most, and `across` columns of intervals."""
     study, moved = results.study, results.moved()
     sections = {"Peaks of the series": _projections(results, most)}
@@ -54,13 +59,15 @@ def _tables(title: str, names: list[str], width: int) -> Iterator[tuple[str, lis
     """The title and columns of each of the tables that a wide one is cut into."""
     for start in range(0, len(names) or 1, width or 1):
         some = names[start : start + width]
-        yield title + f": {', '.join(some)}" * bool(start), some
+        yield (f"{title}: {', '.join(some)}" if start else title), some
 
 
-def _projections(results: Results, most: int) -> Section:
+def _projections(results: StudyResults, most: int) -> Section:
     """Each series at the time, and in the stratum, of its highest median."""
-    study, levels = results.study, np.array(results.study.quantiles)
-    middle, start = int(np.abs(levels - 0.5).argmin()), study.model.start
+    study = results.study
+    levels = np.array(study.quantiles)
+    middle = int(np.abs(levels - 0.5).argmin())
+    start = study.model.start
     centre = "median" if levels[middle] == 0.5 else f"{100 * levels[middle]:g}% quantile"
     section = Section([study.own("series"), *_headers(study), f"highest {centre}", "at"], [])
     for name, values in results.series.items():
@@ -74,14 +81,14 @@ def _projections(results: Results, most: int) -> Section:
             which = ", ".join(each[j] for each, j in zip(labels, stratum, strict=True))
             when = date_text(time, start) if start else figure(time)
             section.rows.append(
-                [name + f"[{which}]" * bool(which), *_labels(study, group), cell, when]
+                [f"{name}[{which}]" if which else name, *_labels(study, group), cell, when]
             )
     meanings: dict[tuple[str, str], list[str]] = {}
     for (number, method), series in product(enumerate(study.methods), study.series.values()):
         if method.backend.gives == "paths" and (kind := study.interval_meaning(number, series)):
             meanings.setdefault((method.name, kind), []).append(series.name)
     for (backend, kind), names in meanings.items() if len(levels) > 1 else ():
-        some = f" for {', '.join(names)}" * (len(names) < len(study.series))
+        some = f" for {', '.join(names)}" if len(names) < len(study.series) else ""
         width = f"{100 * (levels[-1] - levels[0]):g}%"
         section.notes.append(f"On {backend}, brackets ({width}){some} are {kind}.")
     if any(each.loops for each in study.series.values()):
@@ -90,7 +97,7 @@ def _projections(results: Results, most: int) -> Section:
     return section
 
 
-def _outcomes(results: Results, names: list[str], most: int) -> Section:
+def _outcomes(results: StudyResults, names: list[str], most: int) -> Section:
     study = results.study
     section = Section([*_headers(study), *names], [])
     failed, horizons = results.by_draw(results.errors != ""), study.horizons
@@ -106,7 +113,7 @@ def _outcomes(results: Results, names: list[str], most: int) -> Section:
     return section
 
 
-def _outcome_notes(results: Results) -> Iterator[str]:
+def _outcome_notes(results: StudyResults) -> Iterator[str]:
     study = results.study
     random = np.array([method.backend.stochastic for method in study.methods])
     backends = np.array([method.name for method in study.methods])
@@ -118,12 +125,14 @@ def _outcome_notes(results: Results) -> Iterator[str]:
     if study.sample and not random.all():
         yield (
             f"On {' and '.join(backends[~random])}: means over the draws. Brackets hold 95% of the "
-            "draws' means, so they leave chance out and are not predictions."
+            "draws' means. They leave out the randomness of an outbreak, and are not predictions."
         )
     if not study.sample and any(method.runs > 1 for method in study.methods):
         yield "Means over all runs, ± one standard error of the mean. Single runs vary more."
-    if tests := [name for name in results.headlines if study.is_condition(name) and random.any()]:
-        yield f"A probability: {', '.join(tests)}."
+    for name in results.headlines:
+        if study.is_condition(name) and random.any():
+            condition = text(study.scopes[study.scenarios[0].name].columns[name])
+            yield f"`{name}` is the fraction of runs in which {condition}."
     is_over = (EXTINCT, MEAN) not in results.columns or not (
         results.mean(EXTINCT)[random] < 1
     ).any()
@@ -135,10 +144,10 @@ def _outcome_notes(results: Results) -> Iterator[str]:
         yield f"The same in every scenario: {', '.join(results.unmoved)}."
 
 
-def _outcome(results: Results, name: str, group: Group, sound: Array) -> str:
-    if not sound.any():
+def _outcome(results: StudyResults, name: str, group: PointGroup, valid: Array) -> str:
+    if not valid.any():
         return "failed"
-    study, values = results.study, results.mean(name)[group][sound]
+    study, values = results.study, results.mean(name)[group][valid]
     if study.sample and study.methods[group[0]].backend.stochastic:
         if study.is_condition(name) or name not in results.predicted:
             return figure(values.mean(), 3)
@@ -147,7 +156,7 @@ def _outcome(results: Results, name: str, group: Group, sound: Array) -> str:
             rough = numbers if name in study.dated else map(_rough, numbers)
             return _with_range(*(study.shown(name, number) for number in rough))
     errors = results.columns.get((name, "se"))
-    error = 0 if errors is None or len(values) > 1 else results.by_draw(errors)[group][sound][0]
+    error = 0 if errors is None or len(values) > 1 else results.by_draw(errors)[group][valid][0]
     if not error > 0:
         return _over_draws(study, name, values)
     mean = study.shown(name, values[0]) if name in study.dated else _to_error(values[0], error)
@@ -176,16 +185,18 @@ def _to_error(value: float, error: float) -> str:
     return f"{value:,.{max(0, decimals)}f}" if decimals < 10 else figure(value)
 
 
-def _found(results: Results, found: Found, most: int) -> Section:
+def _found(results: StudyResults, found: Found, most: int) -> Section:
     study, vary = results.study, found.search.vary
     values, searched = results.by_draw(found.values), results.by_draw(found.searched)[..., 0]
-    section = Section([*_headers(study, vary), vary, *["draws solved"] * bool(study.sample)], [])
+    section = Section([*_headers(study, vary), vary], [])
     for group in _some(searched, most, section, "found.csv"):
         solved = values[group][np.isfinite(values[group])]
         cell = _over_draws(study, vary, solved) if len(solved) else "not found"
-        share = [f"{len(solved):,} of {study.draws:,}"] * bool(study.sample)
-        section.rows.append([*_labels(study, group, vary), cell, *share])
+        section.rows.append([*_labels(study, group, vary), cell])
+        if study.sample:
+            section.rows[-1].append(f"{len(solved):,} of {study.draws:,}")
     if study.sample:
+        section.headers.append("draws solved")
         section.notes.append("Means over the draws, with the middle 95% of the draws in brackets.")
     return section
 
@@ -208,11 +219,12 @@ def _differences(study: Study, tables: dict[str, Array], most: int) -> Section:
 
 
 def _difference(mean: float, low: float, high: float) -> str:
-    shown = "+" * bool(mean > 0) + figure(mean, 6 if math.isnan(low) else 4)
+    sign = "+" if mean > 0 else ""
+    shown = sign + figure(mean, 6 if math.isnan(low) else 4)
     return shown if math.isnan(low) else f"{shown} ({figure(low, 4)} to {figure(high, 4)})"
 
 
-def _sensitivity(results: Results, most: int) -> Section:
+def _sensitivity(results: StudyResults, most: int) -> Section:
     study, sampled = results.study, list(results.plan.drawn)
     tables = results.shown(results.total or results.sensitivity)
     section = Section([*_headers(study), "sampled", *tables], [])
@@ -234,18 +246,20 @@ def _sensitivity(results: Results, most: int) -> Section:
     return section
 
 
-def _sampled(results: Results, most: int) -> Section:
+def _sampled(results: StudyResults, most: int) -> Section:
     study, section = results.study, Section(["sampled", "from", "lowest", "median", "highest"], [])
     for name, values in list(results.plan.drawn.items())[:most]:
         assert study.sample is not None
-        law = study.sample.distributions.get(name)
+        distribution = study.sample.distributions.get(name)
         cells = (study.shown(name, x, 4) for x in np.quantile(values, [0, 0.5, 1]))
-        section.rows.append([name, law.dist.name if law else study.sample.source, *cells])
+        section.rows.append(
+            [name, distribution.dist.name if distribution else study.sample.source, *cells]
+        )
     return section
 
 
-def _some(wanted: Array, most: int, section: Section, file: str) -> Iterator[Group]:
-    """The wanted groups, or an even spread of them with a note."""
+def _some(wanted: Array, most: int, section: Section, file: str) -> Iterator[PointGroup]:
+    """The wanted groups. If there are over `most`, an even selection, with a note in `section`."""
     groups = np.argwhere(wanted)
     if len(groups) > most:
         section.notes.append(f"A selection of {most:,} of {len(groups):,}; {file} has them all.")
@@ -254,10 +268,10 @@ def _some(wanted: Array, most: int, section: Section, file: str) -> Iterator[Gro
 
 
 def _headers(study: Study, without: str = "") -> list[str]:
-    scenario = [study.own("scenario")] * bool(study.scenarios[0].name)
+    scenario = [study.own("scenario")] if study.scenarios[0].name else []
     return [study.own("backend"), *scenario, *(key for key in study.sweep if key != without)]
 
 
-def _labels(study: Study, group: Group, without: str = "") -> list[str]:
+def _labels(study: Study, group: PointGroup, without: str = "") -> list[str]:
     values = study.swept(group[2], [without]).values()
     return [study.methods[group[0]].name, *filter(None, [study.scenarios[group[1]].name]), *values]

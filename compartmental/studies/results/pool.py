@@ -9,7 +9,7 @@ import numpy as np
 
 from compartmental.expressions.evaluation import Array
 
-Key = tuple[Any, ...]
+PoolKey = tuple[Any, ...]
 _NUMBERS_AT_ONCE = 1_000_000
 
 
@@ -21,11 +21,11 @@ class Pool:
 
     def __init__(self, file: IO[bytes]) -> None:
         self.file = file
-        self.chunks: dict[Key, list[tuple[int, Array, int]]] = {}
+        self.chunks: dict[PoolKey, list[tuple[int, Array, int]]] = {}
         """For each group: where each chunk starts in the file, its cases, and the runs of each."""
-        self.cells: dict[Key, int] = {}
+        self.cells: dict[PoolKey, int] = {}
 
-    def add(self, group: Key, cases: Array, values: Array) -> None:
+    def add(self, group: PoolKey, cases: Array, values: Array) -> None:
         """`values` are by case, run and cell."""
         by_cell = values.reshape(len(cases) * values.shape[1], -1).T
         self.cells[group] = len(by_cell)
@@ -33,14 +33,19 @@ class Pool:
         self.file.write(by_cell.astype(float).tobytes())
 
     def quantiles(
-        self, group: Key, sound: Array, levels: Sequence[float] | Array, **how: Any
+        self, group: PoolKey, valid: Array, levels: Sequence[float] | Array, **how: Any
     ) -> Array:
-        """By cell and level, over the cases that are `sound`. `how` is for `numpy.quantile`."""
+        """Quantiles by cell and level, over the `valid` cases. `how` goes to `numpy.quantile`."""
         chunks, cells = self.chunks[group], self.cells[group]
-        kept = [sound[cases].repeat(runs) for _, cases, runs in chunks]
-        result, count = np.full((cells, len(levels)), np.nan), sum(map(np.count_nonzero, kept))
-        for first in range(0, cells * bool(count), step := max(1, _NUMBERS_AT_ONCE // (count + 1))):
-            size, parts = min(step, cells - first), []
+        kept = [valid[cases].repeat(runs) for _, cases, runs in chunks]
+        result = np.full((cells, len(levels)), np.nan)
+        count = sum(map(np.count_nonzero, kept))
+        if not count:
+            return result
+        step = max(1, _NUMBERS_AT_ONCE // count)
+        for first in range(0, cells, step):
+            size = min(step, cells - first)
+            parts = []
             for (start, _, _), paths in zip(chunks, kept, strict=True):
                 self.file.seek(start + 8 * first * len(paths))
                 stored = np.frombuffer(self.file.read(8 * size * len(paths)))

@@ -11,7 +11,7 @@ from compartmental.plots.study import points, runs
 from compartmental.plots.study.fan_charts import fan_charts
 from compartmental.results.summary import Section
 from compartmental.studies.definition import Study
-from compartmental.studies.results.arrays import Results
+from compartmental.studies.results.arrays import StudyResults
 from compartmental.studies.results.dataset import all_versions
 from compartmental.studies.results.failures import failures
 from compartmental.studies.results.overview import describe, overview
@@ -33,7 +33,7 @@ _FIGURES = (
 
 
 @report_style()
-def report(results: Results) -> str:
+def report(results: StudyResults) -> str:
     study = results.study
     model = study.scenarios[0].model
     return render(
@@ -63,7 +63,7 @@ def _scenarios(study: Study) -> dict[str, str]:
     }
 
 
-def _provenance(results: Results) -> Section:
+def _provenance(results: StudyResults) -> Section:
     study = results.study
     rows = []
     if study.is_random:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from compartmental.expressions.evaluation import Array
 from compartmental.studies.definition import free_name
-from compartmental.studies.results.arrays import Results
+from compartmental.studies.results.arrays import StudyResults
 from compartmental.studies.results.dataset import columns
 from compartmental.studies.statistics import PAIRED
 from compartmental.times import Calendar, calendar_of
@@ -18,7 +18,7 @@ from compartmental.workflow.series.table import series_table
 _GROUP = "row of the settings"
 
 
-def points(results: Results, grid: tuple[int, ...] | None = None) -> pd.DataFrame:
+def points(results: StudyResults, grid: tuple[int, ...] | None = None) -> pd.DataFrame:
     """The settings of each point."""
     study, grid = results.study, grid or results.study.grid
     table = _labels(results, math.prod(grid))
@@ -29,11 +29,13 @@ def points(results: Results, grid: tuple[int, ...] | None = None) -> pd.DataFram
     return _with_dates(results, pd.DataFrame(table))
 
 
-def series(results: Results) -> pd.DataFrame:
+def series(results: StudyResults) -> pd.DataFrame:
     """The quantiles of each series, for each backend, scenario and position in the sweep."""
     import xarray
 
-    study, groups, arrays = results.study, _groups(results, 1), {}
+    study = results.study
+    groups = _groups(results, 1)
+    arrays = {}
     for name, values in results.series.items():
         strata = study.series[name].strata(study.model)
         level = study.own("quantile")
@@ -45,13 +47,13 @@ def series(results: Results) -> pd.DataFrame:
     return pd.concat([settings.rename(columns=lambda n: free_name(n, table)), table], axis=1)
 
 
-def summary(results: Results) -> pd.DataFrame:
+def summary(results: StudyResults) -> pd.DataFrame:
     named = columns(results) | {results.study.own("error"): results.errors}
     outcomes = pd.DataFrame({name: array.ravel() for name, array in named.items()})
     return pd.concat([points(results), outcomes], axis=1)
 
 
-def found(results: Results) -> pd.DataFrame:
+def found(results: StudyResults) -> pd.DataFrame:
     """The columns `name` and `value` are never renamed; a setting of either name gains `_`."""
     own, tables = results.study.own, []
     for name, each in results.found.items():
@@ -77,7 +79,7 @@ def found(results: Results) -> pd.DataFrame:
     )
 
 
-def differences(results: Results) -> pd.DataFrame:
+def differences(results: StudyResults) -> pd.DataFrame:
     """Each scenario less the first, for each outcome that the backend gives."""
     study, own = results.study, results.study.own
     names = [name for name in results.outcomes if name in results.differences]
@@ -93,14 +95,17 @@ def differences(results: Results) -> pd.DataFrame:
     return table[table[own("difference")].notna()].astype({own("pairs"): int})
 
 
-def sensitivity(results: Results) -> pd.DataFrame:
+def sensitivity(results: StudyResults) -> pd.DataFrame:
     """For each outcome, the sampled names in order of their influence."""
-    own, names, sampled = results.study.own, results.outcomes, list(results.plan.drawn)
+    own = results.study.own
+    names = results.outcomes
+    sampled = list(results.plan.drawn)
     table = _groups(results, len(names) * len(sampled))
     numbers = np.zeros((0, len(sampled)))
     if names:
         numbers = np.stack([results.sensitivity[name] for name in names], axis=-2)
-    influence, sobol = np.abs(numbers), {"first_order": results.first_order, "total": results.total}
+    influence = np.abs(numbers)
+    sobol = {"first_order": results.first_order, "total": results.total}
     if results.total:
         influence = np.stack([results.total[name] for name in names], axis=-2)
     order = np.argsort(-influence, axis=-1, kind="stable")
@@ -114,7 +119,7 @@ def sensitivity(results: Results) -> pd.DataFrame:
     return table[table[own("prcc")].notna()]
 
 
-def _labels(results: Results, repeats: int) -> dict[str, Array]:
+def _labels(results: StudyResults, repeats: int) -> dict[str, Array]:
     study = results.study
     backends = np.array([method.name for method in study.methods], object)
     scenarios = np.array([scenario.name for scenario in study.scenarios], object)
@@ -124,7 +129,7 @@ def _labels(results: Results, repeats: int) -> dict[str, Array]:
     return labels
 
 
-def _groups(results: Results, repeats: int) -> pd.DataFrame:
+def _groups(results: StudyResults, repeats: int) -> pd.DataFrame:
     """A row, repeated, for each backend, scenario and position in the sweep."""
     study = results.study
     table = _labels(results, math.prod(study.grid[:-1]) * repeats)
@@ -134,7 +139,7 @@ def _groups(results: Results, repeats: int) -> pd.DataFrame:
     return _with_dates(results, pd.DataFrame(table))
 
 
-def _with_dates(results: Results, table: pd.DataFrame) -> pd.DataFrame:
+def _with_dates(results: StudyResults, table: pd.DataFrame) -> pd.DataFrame:
     """A setting that is a date stays a number, and gains a column of dates beside it."""
     study = results.study
     for key in (key for key in list(table) if key in study.dated):
@@ -145,6 +150,6 @@ def _with_dates(results: Results, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _tidy(values: Array) -> Array:
-    """Whole settings are shown as they were written: 3, not 3.0."""
-    is_whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
-    return values.astype(np.int64) if is_whole else values
+    """Integer settings are shown as they were written: 3, not 3.0."""
+    is_integer = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+    return values.astype(np.int64) if is_integer else values

@@ -21,8 +21,11 @@ from compartmental.workflow.execution.tasks import (
     perform,
 )
 
-CONNECT_SECONDS, _POLL_SECONDS, _SECONDS_TO_WARN = 10.0, 0.2, 10.0
-_LEAST_IN_FLIGHT, _IN_FLIGHT_A_THREAD = 16, 3
+CONNECT_SECONDS = 10.0
+_POLL_SECONDS = 0.2
+_SECONDS_TO_WARN = 10.0
+_LEAST_IN_FLIGHT = 16
+_IN_FLIGHT_A_THREAD = 3
 _RESUME = "The same command resumes from what is done."
 
 
@@ -48,10 +51,14 @@ class Cluster:
 
     def perform(self, tasks: Sequence[Maker], later: int = 0) -> Replies:
         """Only a few tasks for each thread are in flight, so memory is bounded everywhere."""
-        waiting, news = enumerate(tasks), threading.Event()
+        waiting = enumerate(tasks)
+        news = threading.Event()
         in_flight: dict[Any, int] = {}
-        name, origins = f"compartmental-{secrets.token_hex(6)}", discover(quiet=True).origins
-        started, warned, left = time.monotonic(), False, len(tasks)
+        name = f"compartmental-{secrets.token_hex(6)}"
+        origins = discover(quiet=True).origins
+        started = time.monotonic()
+        warned = False
+        left = len(tasks)
         while left:
             threads = _threads(self.client)
             if not (threads or warned) and time.monotonic() - started > _SECONDS_TO_WARN:
@@ -67,8 +74,9 @@ class Cluster:
             news.wait(_POLL_SECONDS)
             news.clear()
             for future in [each for each in in_flight if each.done()]:
-                number, left = in_flight.pop(future), left - 1
-                yield number, _piece(future, tasks[number])
+                number = in_flight.pop(future)
+                left -= 1
+                yield number, _result(future, tasks[number])
                 future.release()
 
 
@@ -81,7 +89,7 @@ def _threads(client: Any) -> int:
     raise CompartmentalError("the connection to the scheduler was lost", _RESUME)
 
 
-def _piece(future: Any, make: Maker) -> TaskResult:
+def _result(future: Any, make: Maker) -> TaskResult:
     from distributed import KilledWorker
 
     try:
@@ -108,8 +116,8 @@ def _software(origin: str) -> dict[str, str]:
 def _perform(task: Task, needs: dict[str, str]) -> TaskResult | str:
     registry = discover(quiet=True)
     has = _software(registry.origins.get(task.backend, "nowhere"))
-    if odd := [
+    if mismatches := [
         f"{name} {has.get(name)}, not {v}" for name, v in needs.items() if has.get(name) != v
     ]:
-        return "it has " + "; ".join(odd)
+        return "it has " + "; ".join(mismatches)
     return perform(task, 1, registry)

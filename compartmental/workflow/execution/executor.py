@@ -27,12 +27,12 @@ def open_executor(scheduler: str | None, workers: int | None) -> closing[Executo
 def complete(
     tasks: Mapping[str, Maker], executor: Executor, journal: Journal, label: str, later: int = 0
 ) -> set[str]:
-    """Put a piece in the journal for each task.
+    """Put a result in the journal for each task.
 
     Args:
         tasks: Each under a key that changes whenever its numbers would.
         executor: Where to perform those that the journal lacks.
-        journal: Where `get(key)` then finds each piece.
+        journal: Where `get(key)` then finds each result.
         label: For the progress bar.
         later: About how many tasks further calls will bring.
 
@@ -44,9 +44,9 @@ def complete(
     # With few tasks, the backends' own progress bars are shown instead.
     is_few = len(due) <= _FEW_TASKS
     with nullcontext(lambda done: None) if is_few else steady_progress(label, len(due)) as report:
-        pieces = executor.perform([tasks[key] for key in due], later)
-        for done, (number, piece) in enumerate(pieces, 1):
-            journal.put(due[number], piece)
+        results = executor.perform([tasks[key] for key in due], later)
+        for done, (number, result) in enumerate(results, 1):
+            journal.put(due[number], result)
             report(done)
     return finished
 

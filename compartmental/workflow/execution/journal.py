@@ -60,7 +60,7 @@ class Journal:
         self.database = database
 
     def seed(self) -> int:
-        """For a file that gives none: made once, so that resumed work goes on with it."""
+        """The seed for a file that gives none. It is stored, so that resumed work uses it too."""
         fresh = str(secrets.randbits(48))
         self.database.execute("INSERT OR IGNORE INTO facts VALUES ('seed', ?)", [fresh])
         return int(
@@ -68,14 +68,14 @@ class Journal:
         )
 
     def finished(self, keys: Collection[str]) -> set[str]:
-        """Which tasks need no work. One with a failure is tried again, as its cause may be gone."""
+        """The keys whose results are stored intact. Failed tasks are left out, to be retried."""
         query = "SELECT checksum, data FROM pieces WHERE key = ? AND NOT failed"
         rows = ((key, self.database.execute(query, [key]).fetchone()) for key in keys)
         return {key for key, row in rows if row and zlib.crc32(row[1]) == row[0]}
 
-    def put(self, key: str, piece: TaskResult) -> None:
-        data = piece.to_bytes()
-        row = [key, bool(piece.failures), zlib.crc32(data), data]
+    def put(self, key: str, result: TaskResult) -> None:
+        data = result.to_bytes()
+        row = [key, bool(result.failures), zlib.crc32(data), data]
         self.database.execute("INSERT OR REPLACE INTO pieces VALUES (?, ?, ?, ?)", row)
 
     def get(self, key: str) -> TaskResult:

@@ -22,7 +22,7 @@ from compartmental.plugin.registry import discover
 from compartmental.workflow.execution.tasks import Maker, Replies, Task, TaskResult, perform
 
 WORTH_PROCESSES = 8.0
-"""Seconds of remaining work that repay starting them."""
+"""Worker processes are started only if more than this many seconds of work remain."""
 _BUSY = 0.75  # the share of the cores' time above which threads are enough
 _POLL_SECONDS = 0.2
 _START = """
@@ -35,10 +35,11 @@ serve(int(sys.argv[1]))
 
 
 class LocalCores:
-    """Its workers, once started, serve every later call of `perform` until `close`."""
+    """An executor on this machine. Once started, its workers are reused until `close`."""
 
     def __init__(self, cores: int) -> None:
-        self.cores, self.registry = cores, discover(quiet=True)
+        self.cores = cores
+        self.registry = discover(quiet=True)
         self.replies: queue.Queue[tuple[_Worker, TaskResult | None]] = queue.Queue()
         self.idle: list[_Worker] = []
         self.busy: dict[_Worker, int] = {}
@@ -52,28 +53,30 @@ class LocalCores:
                 yield from self._in_processes(tasks, deque(range(number, len(tasks))))
                 return
             wall, cpu = time.perf_counter(), time.process_time()
-            piece = perform(make(), self.cores, self.registry)
+            result = perform(make(), self.cores, self.registry)
             self.recent.append((time.perf_counter() - wall, time.process_time() - cpu))
-            yield number, piece
+            yield number, result
 
     def close(self) -> None:
         for worker in (*self.idle, *self.busy):
             worker.stop()
 
     def _in_processes(self, tasks: Sequence[Maker], waiting: deque[int]) -> Replies:
-        count, idle, busy, retried = min(self.cores, len(waiting)), self.idle, self.busy, set()
+        count = min(self.cores, len(waiting))
+        idle, busy = self.idle, self.busy
+        retried = set()
         while waiting or busy:
             while waiting and len(busy) < count:
                 worker = idle.pop() if idle else _Worker(self.replies)
                 busy[worker] = waiting.popleft()
                 worker.send(tasks[busy[worker]](), self.cores // count)
             try:
-                worker, piece = self.replies.get(timeout=_POLL_SECONDS)
+                worker, result = self.replies.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 continue  # on Windows, Ctrl-C cannot end a wait that has no timeout
-            if piece is not None:
+            if result is not None:
                 idle.append(worker)
-                yield busy.pop(worker), piece
+                yield busy.pop(worker), result
                 continue
             status = worker.stop()
             if (number := busy.pop(worker, None)) is None:
@@ -87,7 +90,10 @@ class LocalCores:
 
 
 def _wants_processes(recent: Sequence[tuple[float, float]], left: int, cores: int) -> bool:
-    """Judged by the quicker of the recent tasks, since some spend their time compiling."""
+    """Whether threads leave cores idle while much work remains.
+
+    It goes by the median of the recent tasks, since the slowest ones were probably compiling.
+    """
     if min(cores, left, len(recent)) < 2 or not sys.executable:
         return False
     wall, cpu = sorted(recent)[(len(recent) - 1) // 2]
@@ -119,7 +125,7 @@ class _Worker:
         return self.process.wait()
 
     def _listen(self, replies: queue.Queue[tuple[_Worker, TaskResult | None]]) -> None:
-        with cast(IO[bytes], self.process.stdout) as pieces, suppress(Exception):
+        with cast(IO[bytes], self.process.stdout) as results, suppress(Exception):
             while True:
-                replies.put((self, pickle.load(pieces)))
+                replies.put((self, pickle.load(results)))
         replies.put((self, None))

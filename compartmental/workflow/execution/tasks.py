@@ -1,4 +1,4 @@
-"""A task is the unit of work that is sent to a worker, and a piece is what comes back."""
+"""Tasks, which are the units of work that are sent to workers, and their results."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _ARRAY = "<array>"
 
 
 class Task(Protocol):
-    """It can be pickled, and needs no file and no other task."""
+    """A unit of work. It can be pickled, and it needs no file and no other task."""
 
     @property
     def backend(self) -> str:
@@ -68,25 +68,25 @@ class TaskResult:
             shape, kind, start = entry[_ARRAY]
             return np.frombuffer(body, kind, np.prod(shape, dtype=int), start).reshape(shape).copy()
 
-        data, failures, said = json.loads(head, object_hook=restore)
-        return cls(data, dict(failures), said)
+        data, failures, messages = json.loads(head, object_hook=restore)
+        return cls(data, dict(failures), messages)
 
 
 Maker = Callable[[], Task]
 """Makes a task when it is due, so that waiting tasks take no memory."""
 Replies = Generator[tuple[int, TaskResult], None, None]
-"""The number of each task with its piece, in any order."""
+"""The number of each task with its result, in any order."""
 
 
 def perform(task: Task, threads: int, registry: Registry) -> TaskResult:
-    """The task's piece, with its warnings. An exception becomes the failure of all its cases."""
-    with _LISTENER.listening() as heard:
+    """Perform a task and collect its warnings. An exception makes all its cases fail."""
+    with _COLLECTOR.collecting() as caught:
         try:
-            piece = task.perform(threads, registry)
+            result = task.perform(threads, registry)
         except Exception as error:  # such as a plug-in's result of the wrong shape
-            piece = TaskResult.failed(task, explain(error))
-    piece.warnings = list(dict.fromkeys(heard))[:_MOST_WARNINGS]
-    return piece
+            result = TaskResult.failed(task, explain(error))
+    result.warnings = list(dict.fromkeys(caught))[:_MOST_WARNINGS]
+    return result
 
 
 def explain(error: BaseException) -> str:
@@ -97,35 +97,35 @@ def explain(error: BaseException) -> str:
     return " ".join(f"{type(error).__name__}: {error}".split())
 
 
-class _Listener:
+class _WarningCollector:
     """Gathers each thread's warnings. `catch_warnings` alone is not safe on a worker's threads."""
 
     def __init__(self) -> None:
         self.lock, self.stack = threading.Lock(), ExitStack()
-        self.heard: dict[int, list[str]] = {}
+        self.caught: dict[int, list[str]] = {}
 
     @contextmanager
-    def listening(self) -> Iterator[list[str]]:
+    def collecting(self) -> Iterator[list[str]]:
         with self.lock:
-            if not self.heard:
+            if not self.caught:
                 self.stack.enter_context(warnings.catch_warnings())
                 warnings.simplefilter("always", CompartmentalWarning)
-                self.show, warnings.showwarning = warnings.showwarning, self._hear
-            heard = self.heard[threading.get_ident()] = []
+                self.show, warnings.showwarning = warnings.showwarning, self._catch
+            caught = self.caught[threading.get_ident()] = []
         try:
-            yield heard
+            yield caught
         finally:
             with self.lock:
-                del self.heard[threading.get_ident()]
-                if not self.heard:
+                del self.caught[threading.get_ident()]
+                if not self.caught:
                     self.stack.close()
 
-    def _hear(self, message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-        heard = self.heard.get(threading.get_ident())
-        if heard is not None and issubclass(category, CompartmentalWarning):
-            heard.append(str(message))
+    def _catch(self, message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        caught = self.caught.get(threading.get_ident())
+        if caught is not None and issubclass(category, CompartmentalWarning):
+            caught.append(str(message))
         else:
             self.show(message, category, *where, **more)
 
 
-_LISTENER = _Listener()
+_COLLECTOR = _WarningCollector()

@@ -1,4 +1,4 @@
-"""A local worker process: tasks come on standard input, and pieces leave on standard output."""
+"""A local worker process: tasks come on standard input, and results leave on standard output."""
 
 from __future__ import annotations
 
@@ -21,17 +21,17 @@ def serve(parent: int) -> None:
     Only the main thread reads the input, between tasks. On Windows a thread that waits on standard
     input can stop the others from loading native modules.
     """
-    tasks, pieces = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    tasks, results = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # a backend cannot read the tasks,
-    os.dup2(2, 1)  # or print among the pieces
+    os.dup2(2, 1)  # or print among the results
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
     registry = discover(quiet=True)
     # A bar that is never reported to hides those of the backends.
     with progress("worker", None), suppress(EOFError, BrokenPipeError):
         while True:
             task, threads = pickle.load(tasks)
-            pickle.dump(perform(task, threads, registry), pieces)
-            pieces.flush()
+            pickle.dump(perform(task, threads, registry), results)
+            results.flush()
     os._exit(0)
 
 
