@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from compartmental.schemas.fields import (
     ANYTHING,
+    FLAG,
     FORMULA,
     NAME,
     NUMBER,
@@ -42,6 +43,12 @@ SAMPLE_KEYS = FieldTable(
         "A table with one draw in each row, or the folder of a fit.",
     ),
     Field("columns", one_or_list(NAME), "The columns of that table to use.", needs="from"),
+    Field(
+        "resume",
+        FLAG,
+        "Whether each draw of a fit continues from its fitted state at the last observation.",
+        needs="from",
+    ),
     at_least_one=[("parameters", "from"), ("draws", "from")],
 )
 

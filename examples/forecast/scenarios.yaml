@@ -8,7 +8,7 @@ model: fitted/model.yaml
 backend: ssa
 options: {runs: 5}
 seed: 1
-sample: {from: fitted, draws: 200}
+sample: {from: fitted, draws: 200, resume: false}
 
 scenarios:
   no measures: {}

@@ -127,7 +127,7 @@ def warn_of_lost_values(
         own = definition_of(scenario.model)
         targets = ((target(scenario.model, key.text.strip()), key) for key in varied)
         replaced = {found[0]: key for found, key in targets if found and not found[1]}
-        used, still_used = _in_use(own, ()), _in_use(own, replaced)
+        used, still_used = names_in_use(own, ()), names_in_use(own, replaced)
         sections = (scenario.changes.get(word) for word in ("parameters", "compartments"))
         written = [key for each in sections if isinstance(each, dict) for key in each]
         source = f"the scenario '{scenario.name}'"
@@ -137,7 +137,7 @@ def warn_of_lost_values(
         for where, keys in (shared | {source: [*scenario.keys, *written]}).items():
             for name in set(map(extends.stem, keys)) & (used - still_used):
                 for each in replaced.keys() - {name}:
-                    if name in _with_inputs(own, [each], ()):
+                    if name in with_inputs(own, [each], ()):
                         lost[f"the value that {where} gives '{name}'"] = replaced[each]
     for what, key in sorted(lost.items()):
         warn(
@@ -148,14 +148,14 @@ def warn_of_lost_values(
         )
 
 
-def _in_use(own: Definition, replaced: Container[str]) -> set[str]:
+def names_in_use(own: Definition, replaced: Container[str]) -> set[str]:
     """The names that a run reads, if the formulas of some are replaced."""
     rules = formulas_in((own.reactions, own.events, own.interventions, own.noise))
     read = [ref.name for formula in rules for ref in refs(formula)]
-    return _with_inputs(own, [*own.compartments, *own.variables, *read], replaced)
+    return with_inputs(own, [*own.compartments, *own.variables, *read], replaced)
 
 
-def _with_inputs(own: Definition, names: Iterable[str], replaced: Container[str]) -> set[str]:
+def with_inputs(own: Definition, names: Iterable[str], replaced: Container[str]) -> set[str]:
     """These names and all that they read, but not through the formulas that are replaced."""
     graph = inputs(own)
     waiting = list(names)

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import math
 import re
 from pathlib import Path
-
-import numpy as np
 
 from compartmental.errors import Problems
 from compartmental.expressions.dates import UNKNOWN_START
 from compartmental.expressions.tree import Ref
-from compartmental.files.nodes import Mapping, Node
-from compartmental.memory import machine_memory
+from compartmental.files.nodes import Mapping, Node, Scalar
 from compartmental.schemas.study import STUDY_KEYS
 from compartmental.spec.bundled import find
 from compartmental.spec.extends import check_format
@@ -21,6 +17,12 @@ from compartmental.spec.numbers import read_count
 from compartmental.studies.definition import FORMAT, QUANTILES, REPRODUCTION_NUMBER, Scenario, Study
 from compartmental.studies.read.backends import check_methods, read_methods, read_seed
 from compartmental.studies.read.find import read_searches
+from compartmental.studies.read.fitted import (
+    FitFolder,
+    check_against_fit,
+    open_fit,
+    warn_of_restart,
+)
 from compartmental.studies.read.outcomes import read_outcomes
 from compartmental.studies.read.paths import check_paths, read_quantiles
 from compartmental.studies.read.sample import (
@@ -30,11 +32,11 @@ from compartmental.studies.read.sample import (
     with_sampled_counts,
 )
 from compartmental.studies.read.scenarios import check_varied, read_scenarios, warn_of_lost_values
+from compartmental.studies.read.size import check_size
 from compartmental.studies.read.sweep import read_sweep
 from compartmental.workflow.opening import Opened, Source, open_source
 
 MAX_POINTS = 1_000_000
-_BYTES_A_VALUE = 160  # a mean, its spread and its differences, in the arrays and in the tables
 
 
 def read_study(source: Source) -> Study:
@@ -72,6 +74,9 @@ def read_study(source: Source) -> Study:
     sample, sampled = read_sample(fields.get("sample"), table, scenarios, start, problems)
     swept = axes.keys if isinstance(axes := fields.get("sweep"), Mapping) else {}
     varied = [*swept.values(), *sampled]
+    with problems.gather():
+        if model and table and (fit := open_fit(fields["sample"])):
+            _check_fit(fit, model, sampled, fields)
     check_varied(varied, scenarios, fields.get("set"), problems)
     if sample and any("fractions" not in method.backend.supports for method in methods):
         scenarios = tuple(with_sampled_counts(each, sample) for each in scenarios)
@@ -105,8 +110,21 @@ def read_study(source: Source) -> Study:
         dated=_dated(scenarios, fields),
     )
     check_paths(study, fields)
-    _check_size(study, max_points, fields.get("sweep") or fields.get("sample") or fields["model"])
+    check_size(study, max_points, fields)
     return study
+
+
+def _check_fit(
+    fit: FitFolder, model: Model, sampled: list[Scalar], fields: dict[str, Node]
+) -> None:
+    sample = fields["sample"].as_mapping("`sample`")
+    sections = (fields.get("set"), fields.get("sweep"))
+    given = [key for each in sections if isinstance(each, Mapping) for key in each.entries]
+    check_against_fit(fit, model, [key.text for key in sampled], given, sample)
+    if "resume" not in sample.entries:
+        warn_of_restart(fit)
+    elif sample.entries["resume"].as_flag("`resume`"):
+        sample.entries["resume"].fail("a study cannot resume a fit yet", "Write `resume: false`.")
 
 
 def _read_model(opened: Opened) -> Model:
@@ -132,30 +150,3 @@ def _dated(scenarios: tuple[Scenario, ...], fields: dict[str, Node]) -> frozense
         parameters = definition_of(scenario.model).parameters.items()
         names |= {name for name, each in parameters if getattr(each.value, "date", "")}
     return frozenset({"peak_time", *names})
-
-
-def _check_size(study: Study, max_points: int, node: Node) -> None:
-    if study.points > max_points:
-        node.fail(
-            f"the study has {study.points:,} points, over the limit of {max_points:,}",
-            "Use fewer values or draws, or raise the limit with `max_points`.",
-        )
-    width = max(len(scope.columns) for scope in study.scopes.values()) + len(study.varied)
-    needed = _BYTES_A_VALUE * study.points * width
-    grids = [method.times(study.model) for method in study.methods if method.keeps_paths]
-    if not all(np.array_equal(grids[0], grid) for grid in grids):
-        node.fail(
-            "the backends that keep their paths have different output times",
-            "Give `until`, `step` or `times` once, under `options`.",
-        )
-    if grids:
-        needed += 3 * 8 * study.points * len(grids[0]) * len(study.model.compartments)
-    for name, series in study.series.items():
-        cells = len(study.periods[name][0]) * math.prod(loop.size for loop in series.loops)
-        needed += _BYTES_A_VALUE * study.points // study.draws * cells * len(study.quantiles)
-    if needed > machine_memory():
-        node.fail(
-            f"the results of {study.points:,} points would take about {needed / 1e9:,.3g} GB, "
-            "more memory than this machine has",
-            "Use fewer values or draws, or split the study.",
-        )

@@ -11,6 +11,7 @@ from compartmental.expressions.evaluation import Array
 from compartmental.files.nodes import Mapping, Node
 from compartmental.schemas.study import RANGE_KEYS
 from compartmental.spec.numbers import read_count, read_number
+from compartmental.studies.read.size import BYTES_A_VALUE, require_room
 from compartmental.workflow.opening import require_keys
 
 MOST_AXES = 20
@@ -64,6 +65,7 @@ def _spaced(key: str, node: Node, max_points: int, start: date | None, problems:
             f"{what} has {count:,} values, over the limit of {max_points:,} points",
             "Use fewer values, or raise the limit with `max_points`.",
         )
+    require_room(BYTES_A_VALUE * count, f"the results for {count:,} values", fields["count"])
     if not np.isfinite(last - first) or (scale == "log" and min(first, last) <= 0):
         node.fail(
             f"{what} cannot go from {first:g} to {last:g}",
