@@ -43,13 +43,14 @@ def test_files_with_distant_dates_open_in_xarray(start, tmp_path, no_report):
 
 
 def test_a_sweep_of_two_names_is_drawn_without_its_failed_points():
-    model = {"extends": "sir", "parameters": {"x": 0, "y": 0, "beta": "0.5 * (1 - x - y)"}}
+    model = {"extends": "sir", "parameters": {"x": 0, "y": 0}}
+    model["compartments"] = {"S": "97 * (1 - x - y)", "R": "97 * (x + y)"}
     shares = [0, 0.4, 0.8]
     results = run_study(
         {"model": model, "sweep": {"x": shares, "y": shares}}, None, None, 1
     ).results
     sizes = results.mean("final_size").reshape(3, 3)
-    assert np.isnan(sizes).sum() == 3  # where the rate is negative
+    assert np.isnan(sizes).sum() == 3  # where S would be negative
     along_x = next(sweeps(results))
     drawn = along_x.figure.axes[0].lines[0].get_ydata()
     assert drawn == pytest.approx([sizes[0].mean(), sizes[1, :2].mean(), sizes[2, 0]])

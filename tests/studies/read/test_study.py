@@ -43,7 +43,7 @@ FAULTS = {
     "sweep: {beta: [1]}\n" + SAMPLE % "distribution: expon": "gives it a value too",
     "sample: {draws: 4}": "needs `parameters`",
     SAMPLE % "distribution: normal": "Did you mean 'norm'",
-    SAMPLE % "distribution: norm, mean: 1": "unknown key 'mean'",
+    SAMPLE % "distribution: norm, mu: 1": "unknown key 'mu'",
     SAMPLE % "distribution: gamma": "needs `a`",
     SAMPLE % "distribution: uniform, low: 2, high: 1": "cannot take these values",
     SAMPLE % "distribution: ttest_ind": "no distribution called",
