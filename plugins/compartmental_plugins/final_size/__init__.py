@@ -1,9 +1,9 @@
-"""The exact laws of the final size and the peak, and the expected duration, level by level.
+"""The exact distributions of the final size and the peak, and the expected duration.
 
 The method, derived here from any model's reactions, is that of A. J. Black and J. V. Ross (2015),
 Computation of epidemic final size distributions, Journal of Theoretical Biology 367, 159-165,
-doi:10.1016/j.jtbi.2014.11.029. Read `solve` first, `levels` for the recursion, and
-`one_case` for the reduction that makes any course of disease cost about what SIR does.
+doi:10.1016/j.jtbi.2014.11.029. Read `solve` first, then `levels` for the recursion, and then
+`one_case` for the reduction that makes any course of disease cost about as much as SIR.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ def compartmental_backends() -> list[Backend]:
     return [
         Backend(
             name="final-size",
-            summary="The exact laws of the final size and the peak, and the expected duration.",
+            summary="The exact distributions of the final size and peak, and the mean duration.",
             options=FinalSizeOptions,
             run=run,
             gives="size-law",

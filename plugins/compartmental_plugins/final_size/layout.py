@@ -1,8 +1,8 @@
-"""Arrange the states of a chain in levels, and each level in rows.
+"""Arrange the states of a chain in levels and rows, and make the plan that the kernels follow.
 
 Every move leads to a higher level. A *row* is the states `base + t * direction` of one level, for a
-range of whole `t`. Rows are told apart by a few *key* coordinates; conservation laws, the level and
-`t` determine the rest. Moves and coordinates are the rows and columns of `effects`.
+range of integers `t`. A few *key* coordinates identify a row; conservation laws, the level and `t`
+determine the other coordinates. Moves and coordinates are the rows and columns of `effects`.
 """
 
 from __future__ import annotations
@@ -13,15 +13,21 @@ from functools import lru_cache
 
 import numpy as np
 
+from compartmental_plugins.final_size.questions import Question
+from compartmental_plugins.final_size.records import Column, SweepPlan
 from compartmental_plugins.final_size.reduction import Counts
 
-Table = tuple[tuple[int, ...], ...]
+MoveEffects = tuple[tuple[int, ...], ...]
 _LONGEST_DELAY = 64
 _PAIRS_TRIED = 8
+_ROW_COST = 150
+"""For each move, merging a row takes about as long as this many transitions."""
+_LEAST_FLOOR = 1e-300
+"""Smaller numbers soon become denormal, which is slow on many processors and loses precision."""
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class LevelLayout:
     delays: Counts
     """How many levels each move climbs."""
     along: Counts
@@ -29,7 +35,7 @@ class Layout:
     pivot: Counts
     """`t` as a weighted sum of the coordinates."""
     mixture: Counts
-    """The direction of the rows, as a number of times each move."""
+    """The direction of the rows, as an integer combination of the moves."""
     keys: Counts
 
     @property
@@ -38,19 +44,20 @@ class Layout:
 
 
 @lru_cache(maxsize=256)
-def lay_out(effects: Table, rising: tuple[int, ...], falling: tuple[int, ...]) -> Layout:
-    """Rows trade one of the `rising` moves for one of the `falling`, the earlier the better."""
+def lay_out(effects: MoveEffects, rising: tuple[int, ...], falling: tuple[int, ...]) -> LevelLayout:
+    """Along a row, one `rising` move replaces one `falling` move. Earlier moves are preferred."""
     matrix = np.array(effects, np.int64)
     delays = _delays(matrix)
     mixture, pivot = _direction(matrix, delays, rising, falling)
     along = matrix @ pivot
     independent = independent_columns(np.column_stack([delays, along, matrix]))
     keys = np.array([k - 2 for k in independent if k >= 2], np.int64)
-    return Layout(delays, along, pivot, mixture, keys)
+    return LevelLayout(delays, along, pivot, mixture, keys)
 
 
 def _delays(effects: Counts) -> Counts:
-    """Let the level be a function of the state if it can, so that no state is visited twice.
+    """The levels that each move climbs. Where possible they make the level a function of the state,
+    so that no state is visited twice.
 
     One shortcut, such as I -> R beside I -> Q -> R, would otherwise cost a whole dimension.
     """
@@ -77,8 +84,12 @@ def _delays(effects: Counts) -> Counts:
 def _direction(
     effects: Counts, delays: Counts, rising: tuple[int, ...], falling: tuple[int, ...]
 ) -> tuple[Counts, Counts]:
-    """Without a direction in which some coordinate takes steps of 1, each row is one state."""
-    mixture, pivot = np.zeros_like(delays), np.zeros_like(effects[0])
+    """The `mixture` and `pivot` of a direction in which some coordinate takes steps of 1.
+
+    If there is no such direction, both are zero and each row is a single state.
+    """
+    mixture = np.zeros_like(delays)
+    pivot = np.zeros_like(effects[0])
     for up in rising[:_PAIRS_TRIED]:
         for down in (move for move in falling if move != up):
             common = math.gcd(delays[up], delays[down])
@@ -92,7 +103,7 @@ def _direction(
 
 
 def independent_columns(matrix: Counts) -> list[int]:
-    """The columns that are no combination of earlier ones, by elimination in exact integers."""
+    """The columns that are linearly independent of earlier ones, by exact integer elimination."""
     found = []
     columns = matrix.T.astype(object)
     for number, column in enumerate(columns):
@@ -102,3 +113,33 @@ def independent_columns(matrix: Counts) -> list[int]:
                 rest = columns[later] * column[leads[0]] - column * columns[later, leads[0]]
                 columns[later] = rest // (math.gcd(*rest) or 1)
     return found
+
+
+def make_plan(question: Question, floor: float) -> tuple[SweepPlan, LevelLayout, Counts]:
+    """The plan, its layout, and the row that holds the initial state."""
+    changes, kept, inner_loop = question.changes, question.kept, question.inner_loop
+    effects = np.column_stack([changes[:, kept], question.counted])
+    layout = lay_out(tuple(map(tuple, effects.tolist())), *question.trades)
+    # A row also holds the dropped states, so that totals such as N remain correct.
+    sums = np.column_stack([question.trap, np.eye(len(kept), dtype=int), *question.stops])
+    unmoved = np.zeros((len(changes), Column.SIZE), int)
+    moves = np.column_stack([unmoved, question.counted, changes @ sums])
+    direction = layout.mixture @ moves
+    shifts = moves - np.outer(layout.along, direction)
+    shifts[:, Column.LOW] = shifts[:, Column.HIGH] = layout.along
+    start = np.concatenate([[0, 1, 0, question.first_count], question.start @ sums])
+    columns = np.append(Column.STATES + kept.nonzero()[0], Column.SIZE)
+    first_stop = Column.STATES + len(kept)
+    plan = SweepPlan(
+        shifts=np.ascontiguousarray(shifts),
+        direction=direction,
+        delays=layout.delays,
+        keys=columns[layout.keys],
+        first_stop=first_stop,
+        floor=max(floor, _LEAST_FLOOR),
+        inner_loop=inner_loop.address,
+        values=np.append(direction[Column.STATES : first_stop], inner_loop.constants),
+        state_cost=inner_loop.cost,
+        row_cost=(_ROW_COST + len(layout.keys)) * len(changes) + 4 * len(start),
+    )
+    return plan, layout, start

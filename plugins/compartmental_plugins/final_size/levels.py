@@ -3,13 +3,14 @@
 With q_j(x) the rate of move j in state x, and q(x) their sum, each state of a level gets
 
     p(x) = sum over j of flow_j(x - change_j)     the probability of passing through x
-    flow_j(x) = p(x) q_j(x) / q(x)                that of leaving it by move j
+    flow_j(x) = p(x) q_j(x) / q(x)                the probability of leaving x by move j
 
-and adds p(x) / q(x) to the expected duration. Where a path ends, p(x) goes to the law of the size.
-`merge_level` finds the states of a level, and the model's inner loop computes their flows.
+and adds p(x) / q(x) to the expected duration. Where a path ends, p(x) is added to the distribution
+of the size. `merge_level` finds the states of a level, and the model's inner loop computes their
+flows.
 
-A level is cut into pieces by its size alone, and their sums are added in order, so the result has
-the same bits whichever thread does a piece.
+A level is split into chunks by its size alone, and the chunks' sums are added in order. The result
+is therefore identical, bit for bit, whichever thread computes a chunk.
 """
 
 from __future__ import annotations
@@ -18,35 +19,36 @@ import math
 
 from compartmental.native import call, kernel, stopped
 from compartmental.native._bundled import pointers
-from compartmental_plugins.final_size.merging import mass_at, merge_level, source, value_at
 from compartmental_plugins.final_size.records import (
-    MOST_PIECES,
+    LONGEST_CALL,
+    MOST_CHUNKS,
     PADDING,
-    STRETCH,
+    Column,
+    Cursor,
     Extent,
     Job,
-    Plan,
-    Row,
     Scratch,
     Status,
     Store,
-    Sum,
+    SweepPlan,
     Tally,
+    Total,
 )
 from compartmental_plugins.final_size.reduction import Counts
 
 _IDLE, _TAKEN = 0, -1
 _LEAST_SHARED = 5000
-"""Transitions in a level below which handing over half of it takes longer than doing it."""
-_PIECE = 32_000
+"""A level with fewer transitions than this is faster on one thread."""
+_CHUNK_WORK = 32_000
 _MOST_POLLS = 200_000
+_FAR = 2**62
 
 
 @kernel(compact=True)
 def sweep_levels(
-    plan: Plan, store: Store, level: int, work: int, pace: float, threads: int, control: Counts
+    plan: SweepPlan, store: Store, level: int, work: int, pace: float, threads: int, control: Counts
 ) -> int:
-    """Go on to this level or this much work. `pace` is the progress that one level makes."""
+    """Continue up to this level or this much work. `pace` is the progress shown for one level."""
     tally, slots = store.tally, len(store.extent)
     while tally[Tally.BEGUN] or (tally[Tally.LEVEL] < level and tally[Tally.WORK] < work):
         status = merge_level(plan, store, control)
@@ -67,14 +69,16 @@ def sweep_levels(
 
 
 @kernel(compact=True)
-def assist(plan: Plan, store: Store, thread: int, threads: int, control: Counts) -> bool:
-    """Do this thread's part of each level until none is offered for a while. Was there any?"""
-    mailbox, waited, helped = _mailbox(store, thread), 0, False
+def assist(plan: SweepPlan, store: Store, thread: int, threads: int, control: Counts) -> bool:
+    """Compute this thread's part of each level until idle. Returns whether it did any work."""
+    mailbox = _mailbox(store, thread)
+    waited = 0
+    helped = False
     while waited < _MOST_POLLS:
-        pieces = pointers.atomic_load(mailbox)
+        chunks = pointers.atomic_load(mailbox)
         waited += 1
-        if pieces > 0 and pointers.compare_and_swap(mailbox, pieces, _TAKEN):
-            _fill_part(plan, store, thread, threads, pieces, thread, control)
+        if chunks > 0 and pointers.compare_and_swap(mailbox, chunks, _TAKEN):
+            _fill_part(plan, store, thread, threads, chunks, thread, control)
             pointers.atomic_store(mailbox, _IDLE)
             waited, helped = 0, True
     return helped
@@ -86,61 +90,74 @@ def _mailbox(store: Store, thread: int) -> int:
 
 
 @kernel(inline=True)
-def _fill_level(plan: Plan, store: Store, threads: int, control: Counts) -> int:
-    work, pieces = store.extent[store.tally[Tally.SLOT], Extent.STATES] * plan.state_cost, 1
+def _fill_level(plan: SweepPlan, store: Store, threads: int, control: Counts) -> int:
+    """Compute the flows of the new level, sharing its chunks among the threads."""
+    work = store.extent[store.tally[Tally.SLOT], Extent.STATES] * plan.state_cost
+    chunks = 1
     if work >= _LEAST_SHARED:
-        pieces = 2
-        while pieces < MOST_PIECES and work > pieces * _PIECE:
-            pieces *= 2
-    parts = min(threads, pieces)
+        chunks = 2
+        while chunks < MOST_CHUNKS and work > chunks * _CHUNK_WORK:
+            chunks *= 2
+    parts = min(threads, chunks)
     for part in range(1, parts):
-        pointers.atomic_store(_mailbox(store, part), pieces)
+        pointers.atomic_store(_mailbox(store, part), chunks)
     for part in range(parts):
-        # A part that its thread has not taken by now is done here: that thread may have no core.
-        if part == 0 or pointers.compare_and_swap(_mailbox(store, part), pieces, _IDLE):
-            _fill_part(plan, store, part, threads, pieces, 0, control)
+        # Take back any part that its thread has not started, as that thread may have no core.
+        if part == 0 or pointers.compare_and_swap(_mailbox(store, part), chunks, _IDLE):
+            _fill_part(plan, store, part, threads, chunks, 0, control)
     for part in range(1, parts):
         while pointers.atomic_load(_mailbox(store, part)) != _IDLE:
             pass
-    for piece in range(pieces):
-        if math.isnan(store.times[piece, 0]) and not stopped(control):
-            store.times[piece, 0] = _fill_piece(plan, store, piece, pieces, 0, True)
-            if math.isnan(store.times[piece, 0]):
+    for chunk in range(chunks):
+        if math.isnan(store.times[chunk, 0]) and not stopped(control):
+            store.times[chunk, 0] = _fill_chunk(plan, store, chunk, chunks, 0, True)
+            if math.isnan(store.times[chunk, 0]):
                 return Status.BAD_RATE
-        store.sums[Sum.DURATION] += store.times[piece, 0]
+        store.sums[Total.DURATION] += store.times[chunk, 0]
     return Status.PAUSED if stopped(control) else Status.READY
 
 
 @kernel(inline=True)
 def _fill_part(
-    plan: Plan, store: Store, part: int, threads: int, pieces: int, thread: int, control: Counts
+    plan: SweepPlan,
+    store: Store,
+    part: int,
+    threads: int,
+    chunks: int,
+    thread: int,
+    control: Counts,
 ) -> None:
-    parts = min(threads, pieces)
-    for piece in range(part * pieces // parts, (part + 1) * pieces // parts):
+    parts = min(threads, chunks)
+    for chunk in range(part * chunks // parts, (part + 1) * chunks // parts):
         if not stopped(control):
-            store.times[piece, 0] = _fill_piece(plan, store, piece, pieces, thread, False)
+            store.times[chunk, 0] = _fill_chunk(plan, store, chunk, chunks, thread, False)
 
 
 @kernel(compact=True)
-def _fill_piece(
-    plan: Plan, store: Store, piece: int, pieces: int, thread: int, bisect: bool
+def _fill_chunk(
+    plan: SweepPlan, store: Store, chunk: int, chunks: int, thread: int, bisect: bool
 ) -> float:
-    """The time spent in a piece. NaN if a state in it has no way out, or a bad rate. With `bisect`
-    such states are found and settled, and NaN means a bad rate in one that is reached."""
-    slot, rows, job = store.tally[Tally.SLOT], store.rows, store.jobs[thread]
-    states, moves, first = (
-        store.extent[slot, Extent.STATES],
-        len(plan.delays),
-        slot * store.most_rows,
-    )
-    at, stop = states * piece // pieces, states * (piece + 1) // pieces
-    number, time = _row_holding(store, first, store.extent[slot, Extent.ROWS], at), 0.0
-    flows, stride = store.flows.ctypes.data, 8 * store.flows.shape[1]
-    longest = STRETCH
+    """Compute the flows of one chunk, and return the expected time spent in it.
+
+    The result is NaN if a state has no exit or an invalid rate. With `bisect`, such states are
+    located and absorbed, and NaN then means an invalid rate in a state that can be reached.
+    """
+    slot = store.tally[Tally.SLOT]
+    rows = store.rows
+    job = store.jobs[thread]
+    states = store.extent[slot, Extent.STATES]
+    moves = len(plan.delays)
+    first = slot * store.most_rows
+    at, stop = states * chunk // chunks, states * (chunk + 1) // chunks
+    number = _row_holding(store, first, store.extent[slot, Extent.ROWS], at)
+    time = 0.0
+    flows = store.flows.ctypes.data
+    stride = 8 * store.flows.shape[1]
+    longest = LONGEST_CALL
     while at < stop:
         row = first + number
-        t = rows[row, Row.LOW] + at - rows[row, Row.OFFSET]
-        count = min(rows[row, Row.HIGH] - t, stop - at, longest)
+        t = rows[row, Column.LOW] + at - rows[row, Column.OFFSET]
+        count = min(rows[row, Column.HIGH] - t, stop - at, longest)
         for j in range(moves):
             low, high, stream, offset = source(plan, store, number, j)
             job[Job.SOURCES + j] = store.zeros.ctypes.data
@@ -150,19 +167,19 @@ def _fill_piece(
                 count = min(count, high - t)
                 job[Job.SOURCES + j] = flows + stream * stride + 8 * (offset + t - low)
         job[Job.TARGET], job[Job.STRIDE] = flows + slot * moves * stride + 8 * at, stride
-        for k in range(plan.first_stop - Row.STATES):
-            job[Job.SOURCES + moves + k] = value_at(plan, store, row, Row.STATES + k, t)
+        for k in range(plan.first_stop - Column.STATES):
+            job[Job.SOURCES + moves + k] = value_at(plan, store, row, Column.STATES + k, t)
         scratch = store.scratch[thread]
         call(plan.inner_loop, plan.values, scratch, job, count)
         if scratch[Scratch.VALID] and scratch[Scratch.TIME] < math.inf:
             time += scratch[Scratch.TIME]
-            longest = min(2 * longest, STRETCH)
+            longest = min(2 * longest, LONGEST_CALL)
         elif bisect and count > 1:
             longest, count = count // 2, 0
         elif not (bisect and _end_here(plan, store, number, t, at, scratch[Scratch.VALID])):
             return math.nan
         at += count
-        number += t + count == rows[row, Row.HIGH]
+        number += t + count == rows[row, Column.HIGH]
     return time
 
 
@@ -171,7 +188,7 @@ def _row_holding(store: Store, first: int, count: int, at: int) -> int:
     low, high = 0, count
     while high - low > 1:
         middle = (low + high) // 2
-        if store.rows[first + middle, Row.OFFSET] <= at:
+        if store.rows[first + middle, Column.OFFSET] <= at:
             low = middle
         else:
             high = middle
@@ -179,16 +196,165 @@ def _row_holding(store: Store, first: int, count: int, at: int) -> int:
 
 
 @kernel(inline=True)
-def _end_here(plan: Plan, store: Store, number: int, t: int, at: int, valid: float) -> bool:
-    """Settle a state that nothing leaves. False if the reason is a bad rate, and it is reached."""
-    slot, moves = store.tally[Tally.SLOT], len(plan.delays)
-    row, mass = slot * store.most_rows + number, mass_at(plan, store, number, t)
+def _end_here(plan: SweepPlan, store: Store, number: int, t: int, at: int, valid: float) -> bool:
+    """Absorb a state that has no exit. False if it has an invalid rate and can be reached."""
+    slot = store.tally[Tally.SLOT]
+    moves = len(plan.delays)
+    row = slot * store.most_rows + number
+    mass = mass_at(plan, store, number, t)
     for j in range(moves):
         store.flows[slot * moves + j, at] = 0.0
     if mass > 0 and not valid:
         store.tally[Tally.BAD_ROW], store.tally[Tally.BAD_T] = row, t
         return False
     if mass > 0:
-        store.law[value_at(plan, store, row, Row.SIZE, t)] += mass
-        store.sums[Sum.STUCK] += mass
+        store.distribution[value_at(plan, store, row, Column.SIZE, t)] += mass
+        store.sums[Total.STUCK] += mass
     return True
+
+
+@kernel(compact=True)
+def merge_level(plan: SweepPlan, store: Store, control: Counts) -> int:
+    """Find the rows of a new level, by merging the shifted rows of the levels that lead to it.
+
+    If it returns to ask for more memory, the next call continues from the same row.
+    """
+    tally = store.tally
+    slot = tally[Tally.SLOT]
+    if not tally[Tally.BEGUN]:
+        tally[Tally.BEGUN] = 1
+        store.extent[slot, Extent.ROWS] = store.extent[slot, Extent.STATES] = 0
+        for j in range(len(plan.delays)):
+            origin = slot - plan.delays[j]
+            store.cursors[j, Cursor.ORIGIN] = origin if origin >= 0 else origin + len(store.extent)
+            store.cursors[j, Cursor.NEXT] = 0
+    while not stopped(control):
+        number, offset = store.extent[slot, Extent.ROWS], store.extent[slot, Extent.STATES]
+        if number == store.most_rows:
+            tally[Tally.WANTED] = number + 1
+            return Status.NEEDS_ROWS
+        row = slot * store.most_rows + number
+        if not _gather(plan, store, row, number):
+            return Status.READY
+        low, high = store.rows[row, Column.LOW], store.rows[row, Column.HIGH]
+        tally[Tally.WANTED] = offset + high - low
+        if tally[Tally.WANTED] > store.flows.shape[1]:
+            return Status.NEEDS_STATES
+        end = high - 1 if plan.direction[Column.SIZE] > 0 else low
+        tally[Tally.WANTED] = value_at(plan, store, row, Column.SIZE, end) + 1
+        if low < high and tally[Tally.WANTED] > len(store.distribution):
+            return Status.NEEDS_SIZES
+        width = _trim(plan, store, row, number)
+        store.rows[row, Column.OFFSET] = offset
+        store.extent[slot, Extent.ROWS] += width > 0
+        store.extent[slot, Extent.STATES] += width
+        tally[Tally.WORK] += plan.row_cost + plan.state_cost * width
+        for j in range(len(plan.delays)):
+            store.cursors[j, Cursor.NEXT] += store.parents[number, j] >= 0
+    return Status.PAUSED
+
+
+@kernel(inline=True)
+def _gather(plan: SweepPlan, store: Store, row: int, number: int) -> bool:
+    """Create the row with the smallest key that any move leads to next. False if there is none."""
+    rows = store.rows
+    shifts = plan.shifts
+    first = -1
+    first_row = 0
+    for j in range(len(shifts)):
+        store.parents[number, j] = -1
+        origin, head = store.cursors[j, Cursor.ORIGIN], store.cursors[j, Cursor.NEXT]
+        if head == store.extent[origin, Extent.ROWS]:
+            continue
+        parent = origin * store.most_rows + head
+        order = -1
+        if first >= 0:
+            order = 0
+            for key in plan.keys:
+                order = rows[parent, key] + shifts[j, key] - rows[first_row, key]
+                order -= shifts[first, key]
+                if order:
+                    break
+        if order < 0:
+            first, first_row = j, parent
+        if order <= 0:
+            store.parents[number, j] = head
+    if first < 0:
+        return False
+    for j in range(first):
+        store.parents[number, j] = -1
+    rows[row, Column.LOW], rows[row, Column.HIGH] = _span(plan, store, number)
+    for column in range(Column.SIZE, rows.shape[1]):
+        rows[row, column] = rows[first_row, column] + shifts[first, column]
+    return True
+
+
+@kernel(inline=True)
+def _span(plan: SweepPlan, store: Store, number: int) -> tuple[int, int]:
+    """The range of `t` in a new row that receives any flow. Some moves mostly have none."""
+    least, most = _FAR, -_FAR
+    for j in range(len(plan.delays)):
+        low, high, stream, offset = source(plan, store, number, j)
+        offset -= low
+        while low < min(high, least) and store.flows[stream, offset + low] == 0:
+            low += 1
+        while high > max(low, most) and store.flows[stream, offset + high - 1] == 0:
+            high -= 1
+        if low < high:
+            least, most = min(least, low), max(most, high)
+    return (least, most) if least < most else (0, 0)
+
+
+@kernel(inline=True)
+def _trim(plan: SweepPlan, store: Store, row: int, number: int) -> int:
+    """Remove finished and unlikely states from both ends of a row, and return how many are left.
+
+    A stop is linear along a row, so if it is positive at both ends it is positive between them.
+    """
+    rows = store.rows
+    end = Column.LOW
+    while end <= Column.HIGH and rows[row, Column.LOW] < rows[row, Column.HIGH]:
+        t = rows[row, end] - (end == Column.HIGH)  # `HIGH` is one past the last
+        mass = mass_at(plan, store, number, t)
+        trapped = value_at(plan, store, row, Column.TRAPPED, t) > 0
+        finished = trapped
+        for stop in range(plan.first_stop, rows.shape[1]):
+            finished |= value_at(plan, store, row, stop, t) <= 0
+        if finished and mass > 0:
+            store.distribution[value_at(plan, store, row, Column.SIZE, t)] += mass
+            store.sums[Total.STUCK] += mass if trapped else 0.0
+        elif mass <= plan.floor:
+            store.sums[Total.LOST] += mass
+        else:
+            end += 1
+            continue
+        rows[row, end] += 1 if end == Column.LOW else -1
+    return rows[row, Column.HIGH] - rows[row, Column.LOW]
+
+
+@kernel(inline=True)
+def value_at(plan: SweepPlan, store: Store, row: int, column: int, t: int) -> int:
+    return store.rows[row, column] + t * plan.direction[column]
+
+
+@kernel(inline=True)
+def mass_at(plan: SweepPlan, store: Store, number: int, t: int) -> float:
+    """The probability of passing through one state of the new level."""
+    mass = 0.0
+    for j in range(len(plan.delays)):
+        low, high, stream, offset = source(plan, store, number, j)
+        if low <= t < high:
+            mass += store.flows[stream, offset + t - low]
+    return mass
+
+
+@kernel(inline=True)
+def source(plan: SweepPlan, store: Store, number: int, j: int) -> tuple[int, int, int, int]:
+    """The range of `t` that a move feeds in a row of the new level, and where that flow starts."""
+    if store.parents[number, j] < 0:
+        return _FAR, _FAR, 0, 0
+    origin = store.cursors[j, Cursor.ORIGIN]
+    shift = plan.shifts[j, Column.LOW]
+    parent = origin * store.most_rows + store.parents[number, j]
+    low, high = store.rows[parent, Column.LOW] + shift, store.rows[parent, Column.HIGH] + shift
+    return low, high, origin * len(plan.delays) + j, store.rows[parent, Column.OFFSET]

@@ -10,9 +10,9 @@ from compartmental.plugin import Options, option
 @dataclass(frozen=True, kw_only=True)
 class FinalSizeOptions(Options):
     duration: bool = option(True, "Whether to compute the expected duration as well.")
-    peak: bool = option(False, "Whether to compute the law of the peak number infected as well.")
+    peak: bool = option(False, "Whether to compute the distribution of the peak as well.")
     floor: float = option(
-        1e-20, "States no likelier than this are trimmed; 0 keeps the tails.", least=0, most=0.01
+        1e-20, "States at most this probable are trimmed; 0 keeps the tails.", least=0, most=0.01
     )
     tolerance: float = option(
         1e-12, "With cycles, stop when this much probability remains.", least=1e-290, most=0.1

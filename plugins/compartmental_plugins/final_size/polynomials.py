@@ -1,7 +1,7 @@
 """Rates as polynomials in the counts, so that their form does not depend on how they are written.
 
-Coefficients are exact fractions. What is no polynomial, such as `sqrt(S)`, is a factor of its own.
-Every rule here holds for all whole counts from 0 up.
+Coefficients are exact fractions. A part that is not polynomial, such as `sqrt(S)`, becomes a single
+factor. Every rule here holds for all non-negative integer counts.
 """
 
 from __future__ import annotations
@@ -37,10 +37,10 @@ class Factor(NamedTuple):
     arguments: Hashable = None
 
 
-Term = frozenset[tuple[Factor, int]]
-"""A product: factors with their powers."""
-Polynomial = dict[Term, Fraction]
-_EMPTY: Term = frozenset()
+Monomial = frozenset[tuple[Factor, int]]
+"""A product of factors, each with its power."""
+Polynomial = dict[Monomial, Fraction]
+_EMPTY: Monomial = frozenset()
 
 
 def constant(value: float) -> Polynomial:
@@ -76,9 +76,10 @@ def multiply(first: Polynomial, second: Polynomial) -> Polynomial:
     return {term: weight for term, weight in total.items() if weight}
 
 
-def without(term: Term, state: int) -> Term | None:
-    """A term divided by a state's count, or None if that is no factor of it."""
-    powers, factor = Counter(dict(term)), Factor("count", frozenset([state]))
+def without(term: Monomial, state: int) -> Monomial | None:
+    """A term divided by a state's count, or None if the count is not one of its factors."""
+    powers = Counter(dict(term))
+    factor = Factor("count", frozenset([state]))
     powers[factor] -= 1
     return frozenset((+powers).items()) if powers[factor] >= 0 else None
 
@@ -113,10 +114,10 @@ def _apply(function: str, parts: list[Polynomial]) -> Polynomial:
             return reduce(multiply, parts)
         case "/" | "share", [above, below]:
             return _divide(above, below)
-        case "if", [test, yes, no]:
-            return add(no, multiply(_is_true(test), add(yes, no, -1)))
-        case "not", [test]:
-            return add(one, _is_true(test), -1)
+        case "if", [condition, yes, no]:
+            return add(no, multiply(_is_true(condition), add(yes, no, -1)))
+        case "not", [condition]:
+            return add(one, _is_true(condition), -1)
         case "and", _:
             return reduce(multiply, map(_is_true, parts))
         case "or", _:
@@ -145,7 +146,8 @@ def _divide(above: Polynomial, below: Polynomial) -> Polynomial:
         return add({}, above, 1 / below[_EMPTY])
     if _is_sum_of_counts(below):
         # Long division, by the powers of one of the counts.
-        state, quotient, rest = min(states_in(below)), Polynomial(), above
+        state = min(states_in(below))
+        quotient, rest = Polynomial(), above
         (leading,) = count(state)
         while step := {t: w for term, w in rest.items() if (t := without(term, state)) is not None}:
             quotient = add(quotient, step, 1 / below[leading])
@@ -157,8 +159,9 @@ def _divide(above: Polynomial, below: Polynomial) -> Polynomial:
 
 
 def _compare(sign: str, difference: Polynomial) -> Polynomial:
-    """`difference` against 0. A test such as `I > 0` or `E + I >= 1` becomes the factor `any`."""
-    holds, at_zero = _COMPARISONS[sign], difference.get(_EMPTY, Fraction(0))
+    """Compare `difference` with 0. A condition such as `E + I >= 1` becomes the factor `any`."""
+    holds = _COMPARISONS[sign]
+    at_zero = difference.get(_EMPTY, Fraction(0))
     for side in (1, -1):
         counts = {term: side * weight for term, weight in difference.items() if term}
         if _is_sum_of_counts(counts):
@@ -171,12 +174,12 @@ def _compare(sign: str, difference: Polynomial) -> Polynomial:
     return _unexpanded(sign, difference)
 
 
-def _is_true(test: Polynomial) -> Polynomial:
-    return test if multiply(test, test) == test else _apply("!=", [test, {}])
+def _is_true(value: Polynomial) -> Polynomial:
+    return value if multiply(value, value) == value else _apply("!=", [value, {}])
 
 
 def _is_sum_of_counts(polynomial: Polynomial) -> bool:
-    """With positive weights, so that it is 0 just when all of them are."""
+    """Whether it is a positively weighted sum of counts, which is 0 only when they all are."""
     counts = {term for state in states_in(polynomial) for term in count(state)}
     return bool(polynomial) and set(polynomial) == counts and min(polynomial.values()) > 0
 
@@ -186,12 +189,12 @@ def _never_negative(polynomial: Polynomial) -> bool:
     return functions <= {"count", *_ZERO_OR_ONE} and min(polynomial.values(), default=0) >= 0
 
 
-def _product(first: Term, second: Term) -> Term:
+def _product(first: Monomial, second: Monomial) -> Monomial:
     if not (first and second):
         return first or second
     powers = Counter(dict(first)) + Counter(dict(second))
     counted = {state for f in powers if f.function == "count" for state in f.states}
-    # Beside the count of one of its states, `any` is 1 wherever the product is not 0 already.
+    # `any` is redundant beside the count of one of its states: where it is 0, so is that count.
     return frozenset(
         (factor, 1 if factor.function in _ZERO_OR_ONE else power)
         for factor, power in powers.items()

@@ -1,4 +1,4 @@
-"""What one sweep is to find out, and on which chain: the size, the duration or the peak."""
+"""What one sweep computes, and on which chain: the final size, the duration or the peak."""
 
 from __future__ import annotations
 
@@ -10,18 +10,18 @@ from typing import Literal
 import numpy as np
 
 from compartmental import CompartmentalError
-from compartmental_plugins.final_size import endings
+from compartmental_plugins.final_size import reduction
 from compartmental_plugins.final_size.inner_loop import ANY_GAP, InnerLoop, loop_of_chain
-from compartmental_plugins.final_size.reduction import Chain, Counts, Flags, Structure
+from compartmental_plugins.final_size.reduction import Chain, Counts, DenseNetwork, Flags
 
 Subject = Literal["final size", "duration", "peak"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Question:
-    """A chain on whole coordinates, with a counter whose law at the end of a path is wanted."""
+    """A chain on integer coordinates, with a counter whose final distribution is wanted."""
 
-    structure: Structure
+    structure: DenseNetwork
     subject: Subject
     duration: bool = False
     """Whether the sweep gives the expected duration, alone or beside the size."""
@@ -29,7 +29,7 @@ class Question:
     changes: Counts
     """What each move adds to each coordinate."""
     kept: Flags
-    """The coordinates that tell states apart."""
+    """The coordinates that distinguish states."""
     first_count: int
     counted: Counts
     """What each move adds to the counter."""
@@ -42,26 +42,27 @@ class Question:
     """Two lists of moves, best first. Along a row, one of the first replaces one of the second."""
     inner_loop: InnerLoop
     bad_rate: Callable[[Counts], CompartmentalError]
-    """The error for a point at which the inner loop met a bad rate."""
+    """Makes the error for a point at which the inner loop met an invalid rate."""
     obstacle: str = ""
-    """Why the size cannot be found with one case at a time, for a refusal to say."""
+    """Why the size cannot be computed one case at a time. A refusal includes this."""
 
 
 def about_size(chain: Chain) -> Question:
-    return _about_states(chain, "final size", endings.siphons(chain), duration=False)
+    return _about_states(chain, "final size", reduction.siphons(chain), duration=False)
 
 
 def about_duration(chain: Chain, for_size: Chain) -> Question:
-    """Its subject is the final size, if the same sweep can give both."""
+    """The question of the duration. Its subject is the final size if one sweep can give both."""
     structure = chain.structure
-    both = chain.moves == for_size.moves and not endings.trap(structure).any()
-    both = both and endings.ends_with_last_case(structure)
+    both = chain.moves == for_size.moves and not reduction.trap(structure).any()
+    both = both and reduction.ends_with_last_case(structure)
     subject: Subject = "final size" if both else "duration"
     return _about_states(chain, subject, [structure.infected], duration=True)
 
 
 def _about_states(chain: Chain, subject: Subject, stops: list[Flags], duration: bool) -> Question:
-    structure, counts = chain.structure, subject == "final size"
+    structure = chain.structure
+    counts = subject == "final size"
     return Question(
         structure=structure,
         subject=subject,
@@ -72,8 +73,8 @@ def _about_states(chain: Chain, subject: Subject, stops: list[Flags], duration: 
         first_count=structure.cases * counts,
         counted=structure.infections[chain.leaders] * counts,
         stops=stops,
-        trap=np.zeros_like(chain.kept) if counts else endings.trap(structure),
-        cyclic=endings.has_cycles(chain, chain.live),
+        trap=np.zeros_like(chain.kept) if counts else reduction.trap(structure),
+        cyclic=reduction.has_cycles(chain, chain.live),
         trades=_busiest(chain),
         inner_loop=loop_of_chain(chain),
         bad_rate=partial(structure.bad_rate, chain.channels, chain.kept),
@@ -81,8 +82,9 @@ def _about_states(chain: Chain, subject: Subject, stops: list[Flags], duration: 
 
 
 def about_peak(chain: Chain) -> Question:
-    """The counter is the largest number infected so far. One more coordinate, the *gap*, says how
-    far the number infected is below it.
+    """The question of the peak. Its counter is the largest number infected so far.
+
+    One more coordinate, the *gap*, is how far the current number infected is below the counter.
 
     A move that infects r people becomes r + 1 moves: one for a gap of r or more, which narrows it,
     and one for each smaller gap, which closes it and raises the peak by the rest.
@@ -94,8 +96,8 @@ def about_peak(chain: Chain) -> Question:
     moves, least, most, raised = zip(*parts, strict=True)
     split = Chain(structure, chain.kept, tuple(chain.moves[j] for j in moves))
     changes = structure.changes[split.leaders]
-    stops = [np.append(siphon, 0) for siphon in endings.siphons(chain)]
-    if (at_risk := endings.at_risk(chain)) is not None:
+    stops = [np.append(siphon, 0) for siphon in reduction.siphons(chain)]
+    if (at_risk := reduction.at_risk(chain)) is not None:
         stops.append(np.append(at_risk, -1))  # too few are left to close the gap and pass it
     return Question(
         structure=structure,
@@ -107,7 +109,7 @@ def about_peak(chain: Chain) -> Question:
         counted=np.array(raised),
         stops=stops,
         trap=np.zeros(len(chain.kept) + 1, bool),
-        cyclic=endings.has_cycles(chain, chain.live),
+        cyclic=reduction.has_cycles(chain, chain.live),
         trades=_busiest(chain),
         inner_loop=loop_of_chain(split, tuple(zip(least, most, strict=True))),
         bad_rate=lambda point: structure.bad_rate(chain.channels, chain.kept, point[:-1]),
@@ -115,11 +117,15 @@ def about_peak(chain: Chain) -> Question:
 
 
 def _busiest(chain: Chain) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The moves twice over, infections first and then removals first, each by how many people
-    could take it. Rows are longest where they trade two moves that happen often."""
+    """Rank the moves twice: with infections first, and with removals first.
+
+    Ties are ranked by how many people could take the move, because rows are longest where they
+    trade two frequent moves.
+    """
     structure = chain.structure
     changes = structure.changes[chain.leaders]
-    supply, live = structure.initial + 0.0, chain.live
+    supply = structure.initial.astype(float)
+    live = chain.live
     while True:
         traffic = np.where(changes < 0, supply, supply.max()).min(axis=1) * live
         more = np.maximum(supply, ((changes > 0) * traffic[:, None]).max(axis=0))

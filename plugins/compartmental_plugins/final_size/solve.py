@@ -12,26 +12,31 @@ import compartmental as cm
 from compartmental.plugin import Network, require_memory, warn
 from compartmental_plugins.final_size import one_case, questions
 from compartmental_plugins.final_size.cost_estimate import TRIAL, OverLimit
-from compartmental_plugins.final_size.endings import has_cycles
 from compartmental_plugins.final_size.independence import NotIndependent, Reals
 from compartmental_plugins.final_size.options import FinalSizeOptions
 from compartmental_plugins.final_size.questions import Question, Subject
-from compartmental_plugins.final_size.reduction import Chain, Structure, duration_chain, size_chain
+from compartmental_plugins.final_size.reduction import (
+    Chain,
+    DenseNetwork,
+    duration_chain,
+    has_cycles,
+    size_chain,
+)
 from compartmental_plugins.final_size.sweep import Sweep
 
 if TYPE_CHECKING:
     from compartmental import MarkovChain
 
 _BRIEF = 1e7
-"""Work that is over too soon for threads or a progress bar to matter."""
+"""This much work is too little for threads or a progress bar to matter."""
 _MOST_LISTED = 10_000
 
 
 def solve(network: Network, options: FinalSizeOptions) -> xr.Dataset:
-    structure = Structure(network)
+    structure = DenseNetwork(network)
     if structure.cases > _MOST_LISTED:
         needed = 16 * structure.cases
-        require_memory(needed, options.max_memory, "the law of the size", "Use `ssa`.")
+        require_memory(needed, options.max_memory, "the distribution of the size", "Use `ssa`.")
     try:
         return _within_limits(structure, options)
     except OverLimit as error:
@@ -47,10 +52,11 @@ def solve(network: Network, options: FinalSizeOptions) -> xr.Dataset:
     return result
 
 
-def _within_limits(structure: Structure, options: FinalSizeOptions) -> xr.Dataset:
+def _within_limits(structure: DenseNetwork, options: FinalSizeOptions) -> xr.Dataset:
     for_size, for_duration = size_chain(structure), duration_chain(structure)
-    asked, listed = list[Question](), None
-    # A chain with no moves has its answer at once, and gets no question.
+    asked: list[Question] = []
+    listed = None
+    # A chain with no moves needs no sweep.
     if options.duration and for_duration.moves:
         # This compiles its loop even if the chain is listed, so that a later run with a larger
         # population finds the loop in the cache.
@@ -64,9 +70,9 @@ def _within_limits(structure: Structure, options: FinalSizeOptions) -> xr.Datase
     sweeps = [Sweep(question, options) for question in asked]
     _run(sweeps)
 
-    law = _law(sweeps, "final size", structure.cases)
-    variables = {"probability": xr.Variable("size", law, fastpath=True)}
-    coordinates = {"size": np.arange(len(law))}
+    distribution = _distribution(sweeps, "final size", structure.cases)
+    variables = {"probability": xr.Variable("size", distribution, fastpath=True)}
+    coordinates = {"size": np.arange(len(distribution))}
     if options.duration:
         unswept = np.inf if structure.cases else 0.0
         duration = next((sweep.duration for sweep in sweeps if sweep.question.duration), unswept)
@@ -74,16 +80,16 @@ def _within_limits(structure: Structure, options: FinalSizeOptions) -> xr.Datase
             duration = listed.hitting_time(f"{' + '.join(structure.network.model.infected)} == 0")
         variables["expected_duration"] = xr.Variable((), np.array(duration), fastpath=True)
     if options.peak:
-        law = _law(sweeps, "peak", structure.cases)
-        variables["peak_probability"] = xr.Variable("peak", law, fastpath=True)
-        coordinates["peak"] = np.arange(len(law))
+        distribution = _distribution(sweeps, "peak", structure.cases)
+        variables["peak_probability"] = xr.Variable("peak", distribution, fastpath=True)
+        coordinates["peak"] = np.arange(len(distribution))
     lost = max((sweep.lost_mass for sweep in sweeps), default=0.0)
     variables["lost_mass"] = xr.Variable((), np.array(lost), fastpath=True)
     return xr.Dataset(variables, coordinates)
 
 
 def _about_size(chain: Chain) -> Question:
-    """With one case at a time, if the model allows it and has more than SIR's one phase."""
+    """Follow one case at a time, if the model allows it and has more phases than SIR's one."""
     structure = chain.structure
     susceptible = (structure.changes[structure.infections > 0] < 0).any(axis=0)
     if (chain.kept & ~susceptible).sum() <= 1:
@@ -95,10 +101,10 @@ def _about_size(chain: Chain) -> Question:
 
 
 def _listed(chain: Chain) -> MarkovChain | None:
-    """The whole chain, if it has cycles and few states.
+    """The fully enumerated chain, if it has cycles and few states.
 
-    A sweep must stop somewhere, and what it leaves may be very unlikely yet last long enough to
-    dominate the mean, as where an endemic state lies beyond a threshold. Elimination is exact.
+    A sweep must stop somewhere. The paths that it drops may be very unlikely, yet last long enough
+    to dominate the mean, as when an endemic state lies beyond a threshold. Elimination is exact.
     """
     if not has_cycles(chain, np.ones(len(chain.moves), bool)):
         return None
@@ -117,9 +123,13 @@ def _run(sweeps: list[Sweep]) -> None:
             sweep.run_in_threads(work)
 
 
-def _law(sweeps: list[Sweep], subject: Subject, cases: int) -> Reals:
-    """Up to the largest value with any probability."""
-    law = next((sweep.store.law for sweep in sweeps if sweep.question.subject == subject), None)
-    if law is None:
+def _distribution(sweeps: list[Sweep], subject: Subject, cases: int) -> Reals:
+    """The probabilities of a subject's values, up to the largest value that has any."""
+    distribution = next(
+        (sweep.store.distribution for sweep in sweeps if sweep.question.subject == subject), None
+    )
+    if distribution is None:
         return np.append(np.zeros(cases), 1.0)
-    return law[: len(law) - (law[::-1] > 0).argmax() if law.any() else cases + 1]
+    return distribution[
+        : len(distribution) - (distribution[::-1] > 0).argmax() if distribution.any() else cases + 1
+    ]

@@ -1,4 +1,4 @@
-"""One pass through the levels of a chain, which can be paused and taken up again."""
+"""One pass through the levels of a chain, which can be paused and resumed."""
 
 from __future__ import annotations
 
@@ -8,42 +8,45 @@ import time
 import numpy as np
 
 from compartmental.native import available_threads, in_threads
-from compartmental_plugins.final_size import storage
+from compartmental_plugins.final_size import records
 from compartmental_plugins.final_size.cost_estimate import Checkpoint, CostEstimate
+from compartmental_plugins.final_size.layout import make_plan
 from compartmental_plugins.final_size.levels import assist, sweep_levels
 from compartmental_plugins.final_size.options import FinalSizeOptions
-from compartmental_plugins.final_size.planning import make_plan
 from compartmental_plugins.final_size.questions import Question
-from compartmental_plugins.final_size.records import MOST_PIECES, Row, Status, Sum, Tally
+from compartmental_plugins.final_size.records import MOST_CHUNKS, Column, Status, Tally, Total
 from compartmental_plugins.final_size.reduction import Counts
-from compartmental_plugins.final_size.thread_tuning import PERIOD, ThreadTuner
 
 _FIRST_PAUSE = 100_000
 _TICKS = 1000
 _LONGEST_REST = 0.003
+PERIOD = 150_000_000
+"""The work between two decisions on the number of threads."""
+_PERIODS_BETWEEN_TRIES = 12
 
 
 class Sweep:
     def __init__(self, question: Question, options: FinalSizeOptions) -> None:
-        self.question, self.options = question, options
-        # Threads wait for each other by spinning, so one without a core would only be in the way.
-        self.threads = min(options.threads or MOST_PIECES, available_threads(), MOST_PIECES)
+        self.question = question
+        self.options = options
+        # Threads wait for each other by spinning, so more threads than cores would be slower.
+        self.threads = min(options.threads or MOST_CHUNKS, available_threads(), MOST_CHUNKS)
         self.plan, layout, start = make_plan(question, options.floor)
-        self.store = storage.first_store(self.plan, start, question.inner_loop, self.threads)
+        self.store = records.first_store(self.plan, start, question.inner_loop, self.threads)
         self.cyclic = question.cyclic
         self.cost = CostEstimate(question, self.plan, layout, options)
         self.finished = False
 
     @property
     def lost_mass(self) -> float:
-        return float(self.store.sums[Sum.LOST])
+        return float(self.store.sums[Total.LOST])
 
     @property
     def duration(self) -> float:
-        return np.inf if self.store.sums[Sum.STUCK] else float(self.store.sums[Sum.DURATION])
+        return np.inf if self.store.sums[Total.STUCK] else float(self.store.sums[Total.DURATION])
 
     def run_here(self, work: float) -> None:
-        """Go on until so much work is done, on this thread, where Ctrl-C cannot interrupt it."""
+        """Continue until `work` is reached, on this thread. Ctrl-C cannot interrupt it."""
         self._lead(work, 1, np.zeros(2, np.int64))
 
     def run_in_threads(self, work: float) -> None:
@@ -68,10 +71,11 @@ class Sweep:
         )
 
     def _lead(self, work: float, threads: int, control: Counts) -> None:
-        tally, tuner = self.store.tally, ThreadTuner(threads)
+        tally = self.store.tally
+        tuner = ThreadTuner(threads)
         while not (self.finished or control[0] or tally[Tally.WORK] >= work):
             level, done = int(tally[Tally.LEVEL]), int(tally[Tally.WORK])
-            # Pauses depend on the levels and the work alone, so the result does too.
+            # Pauses depend only on the levels and the work, so the result is reproducible.
             level += max(level // 8, 256 if done < _FIRST_PAUSE else 1)
             pause = int(min(max(2 * done, _FIRST_PAUSE), self.options.max_work + 1))
             pace = threads * _TICKS / self.cost.last_level
@@ -97,34 +101,60 @@ class Sweep:
             point = (
                 store.rows[store.tally[Tally.BAD_ROW]] + store.tally[Tally.BAD_T] * plan.direction
             )
-            raise self.question.bad_rate(point[Row.STATES : plan.first_stop])
+            raise self.question.bad_rate(point[Column.STATES : plan.first_stop])
         wanted = int(store.tally[Tally.WANTED])
-        self.cost.allow_memory(storage.bytes_after(store, request, wanted))
-        self.store = storage.enlarged(store, request, wanted)
+        self.cost.allow_memory(records.bytes_after(store, request, wanted))
+        self.store = records.enlarged(store, request, wanted)
 
     def _checkpoint(self) -> None:
         store, checkpoints = self.store, self.cost.checkpoints
-        mass = storage.mass_in_flight(self.plan, store) if self.cyclic else 1.0
+        mass = records.mass_in_flight(self.plan, store) if self.cyclic else 1.0
         checkpoints.append(
             Checkpoint(
                 int(store.tally[Tally.LEVEL]), int(store.tally[Tally.WORK]), mass, self.duration
             )
         )
-        if store.sums[Sum.STUCK] and self.question.subject == "duration":
+        if store.sums[Total.STUCK] and self.question.subject == "duration":
             self.finished = True
         elif self.cyclic and self._is_negligible(checkpoints[-2], checkpoints[-1]):
-            store.sums[Sum.LOST] += mass
+            store.sums[Total.LOST] += mass
             self.finished = True
         else:
             self.cost.review(store)
 
     def _is_negligible(self, before: Checkpoint, now: Checkpoint) -> bool:
-        """Whether what remains is negligible, and so is the time that it has yet to spend."""
+        """Whether the remaining probability, and the time that it would add, are negligible."""
         tolerance = self.options.tolerance
         if now.mass > tolerance:
             return False
         if not self.question.duration or now.time == np.inf:
             return True
-        # At the pace since the last pause, each unit of probability takes this long to finish.
+        # At the rate since the last pause, a unit of probability takes `spent / ended` to finish.
         spent, ended = now.time - before.time, before.mass - now.mass
         return now.mass * spent <= tolerance * now.time * ended
+
+
+class ThreadTuner:
+    """Chooses between one thread and all, since the faster depends on the level and the machine.
+
+    It times the other choice periodically, and keeps whichever is faster.
+    """
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._other = 1
+        self._speed = self._work = self._seconds = 0.0
+        self._periods = _PERIODS_BETWEEN_TRIES - 2
+
+    def report(self, work: int, seconds: float) -> None:
+        self._work += work
+        self._seconds += seconds
+        if self._work < PERIOD:
+            return
+        speed = self._work / max(self._seconds, 1e-9)
+        self._work = self._seconds = 0.0
+        was_a_try = self._periods == 0
+        self._periods = (self._periods + 1) % _PERIODS_BETWEEN_TRIES
+        if self._periods == 0 or (was_a_try and speed < self._speed):
+            self.threads, self._other = self._other, self.threads
+        self._speed = speed

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import compartmental as cm
-from compartmental_plugins.final_size import cost_estimate, solve, storage, sweep, thread_tuning
+from compartmental_plugins.final_size import cost_estimate, records, solve, sweep
 from compartmental_plugins.final_size.options import FinalSizeOptions
 from compartmental_plugins.final_size.records import Status, Tally
 from tests.plugins.final_size.twins import Toy
@@ -42,10 +42,10 @@ def test_threads_do_not_change_a_bit(name, population, monkeypatch):
 
 @pytest.mark.parametrize("seconds", [{1: 1.0, 4: 0.4}, {1: 1.0, 4: 3.0}])
 def test_threads_are_kept_only_while_they_are_faster(seconds):
-    team, used = thread_tuning.ThreadTuner(4), []
+    team, used = sweep.ThreadTuner(4), []
     for _ in range(120):
         used.append(team.threads)
-        team.report(thread_tuning.PERIOD, seconds[team.threads])
+        team.report(sweep.PERIOD, seconds[team.threads])
     assert 5 < used.count(max(seconds, key=seconds.get)) < 15
 
 
@@ -53,7 +53,7 @@ def test_a_thread_with_an_outgrown_store_gets_no_work(sweeps):
     cm.run("sir", "final-size")
     old = sweeps[0].store
     for request in (Status.NEEDS_ROWS, Status.NEEDS_STATES, Status.NEEDS_SIZES):
-        assert not np.shares_memory(storage.enlarged(old, request, 5000).mailboxes, old.mailboxes)
+        assert not np.shares_memory(records.enlarged(old, request, 5000).mailboxes, old.mailboxes)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,7 @@ def test_the_forecast_for_rio_is_right_and_within_the_default_limits(sweeps):
             "sir",
             1e6,
             {"peak": True},
-            "the law of the peak would take.*2 dimensions\n.*Without `peak`",
+            "the distribution of the peak would take.*2 dimensions\n.*Without `peak`",
         ),
         ("sir", 1e9, {"max_work": 1e18, "max_memory": 2}, r"about \S+ GB.*\n.*`ssa`.*`max_memory`"),
         ("seir", 200_000, {"max_memory": 0.001}, "`max_memory`"),

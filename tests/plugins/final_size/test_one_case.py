@@ -9,9 +9,12 @@ import xarray as xr
 import compartmental as cm
 from compartmental.plugin import compile_model
 from compartmental_plugins.final_size import one_case
-from compartmental_plugins.final_size.courses import courses_of
-from compartmental_plugins.final_size.independence import NotIndependent, prove_independence
-from compartmental_plugins.final_size.reduction import Structure
+from compartmental_plugins.final_size.independence import (
+    NotIndependent,
+    courses_of,
+    prove_independence,
+)
+from compartmental_plugins.final_size.reduction import DenseNetwork
 from tests.plugins.final_size.twins import (
     FIVE_PHASES,
     Toy,
@@ -51,7 +54,7 @@ def unreduced(model, options=(), **values):
 
 
 def courses(model):
-    structure = Structure(compile_model(model))
+    structure = DenseNetwork(compile_model(model))
     return courses_of(prove_independence(structure), structure)
 
 
@@ -234,7 +237,7 @@ def test_what_is_proved_of_a_random_formula_holds_in_every_state(count):
         formula = f"S * {rng.choice(['I', '(E + I)', '1'])} * {random_formula(rng, 2)}"
         network = compile_model(seir(infection=f"S -> E @ {formula}"))
         try:
-            cases = prove_independence(Structure(network))
+            cases = prove_independence(DenseNetwork(network))
         except NotIndependent:
             continue
         (pool,) = cases.pools
