@@ -1,4 +1,4 @@
-"""The forward Kolmogorov equation: the exact law of the state over time."""
+"""The forward Kolmogorov equation: the exact distribution of the state over time."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def compartmental_backends() -> list[Backend]:
     return [
         Backend(
             name="master",
-            summary="The exact law of the state over time, for small populations.",
+            summary="The exact distribution of the state over time, for small populations.",
             options=MasterOptions,
             run=_run,
             gives="moments",

@@ -1,4 +1,4 @@
-"""Carry a law through time: from one jump of the rates to the next, and through the events."""
+"""Advance a distribution through time: between the jumps of the rates, and through the events."""
 
 from __future__ import annotations
 
@@ -16,20 +16,21 @@ from compartmental_plugins.master.drift import Drift
 from compartmental_plugins.master.kernels import first_stop
 from compartmental_plugins.master.options import ADVICE, MasterOptions
 from compartmental_plugins.master.squaring import Squarer
-from compartmental_plugins.master.uniformisation import Law, Uniformiser
+from compartmental_plugins.master.uniformisation import StateDistribution, Uniformiser
 
 LOWEST_FLOOR = 1e-300
 _FEW = 4000
-"""States too few to be worth pruning, or finding one by one."""
+"""With fewer states than this, they are all enumerated at once and are never pruned."""
 
 
 class Evolution:
-    """`laws` may be called again and again; the limit on work is for all the calls together."""
+    """Solves the master equation. The limit on work applies to all its solutions together."""
 
     def __init__(
         self, network: Network, options: MasterOptions, remember: bool = False, counters: int = 0
     ) -> None:
-        self.network, self.options = network, options
+        self.network = network
+        self.options = options
         self.space = StateSpace(
             network,
             bounds=options.bounds,
@@ -52,7 +53,7 @@ class Evolution:
         """The expected cases that moves have brought in since `begin`."""
         self.few = min(_FEW, options.max_states // (2 + network.n_channels))
 
-    def laws(
+    def distributions(
         self,
         state: NDArray,
         start: float,
@@ -63,67 +64,73 @@ class Evolution:
         limits: NDArray | None = None,
         fresh: bool = False,
         report: Callable[[float], None] = lambda t: None,
-    ) -> Iterator[Law]:
-        """The law at each time, over `space.states` as they then are.
+    ) -> Iterator[StateDistribution]:
+        """The distribution at each time, over `space.states` as they are at that moment.
 
-        Probabilities under `floor` are let go, and those down to `smallest` are relatively
-        accurate. A `fresh` run has yet to fire the events at its start.
+        Probabilities below `floor` are dropped, and those down to `smallest` have a small relative
+        error. If `fresh`, the events at the start have not yet fired.
         """
         self.space.rewind(None if fresh else start)
         self.uniformiser.floor = max(floor, LOWEST_FLOOR)
-        law = self.begin(state, limits, fresh)
+        current = self.begin(state, limits, fresh)
         self.uniformiser.use_rates((start, start), (1.0, 0.0))
         is_explored = limits is not None and self.space.explore(self.few)
-        return self.carry(law, start, times, smallest, is_explored, report)
+        return self.carry(current, start, times, smallest, is_explored, report)
 
     def carry(
         self,
-        law: Law,
+        current: StateDistribution,
         now: float,
         times: NDArray | list[float],
         smallest: float,
         is_explored: bool,
         report: Callable[[float], None] = lambda t: None,
-    ) -> Iterator[Law]:
-        """Go on from a law. The space `is_explored` if it has all states and their rates now."""
-        drift, horizon = Drift(self.uniformiser, self.options.rtol, smallest), float(times[-1])
-        stop, self.uniformiser.pace = self._next_stop(now, horizon), 0.0
+    ) -> Iterator[StateDistribution]:
+        """Continue from a distribution. `is_explored` says that all states and rates are known."""
+        drift = Drift(self.uniformiser, self.options.rtol, smallest)
+        horizon = float(times[-1])
+        stop = self._next_stop(now, horizon)
+        self.uniformiser.pace = 0.0
         if is_explored:
             self.uniformiser.match_fastest_state()
         for time in times:
             while now < time:
-                moved, reached = self._step(drift, law, now, min(time, stop), stop)
-                # A state that has only now been found may jump at a time of its own.
+                moved, reached = self._step(drift, current, now, min(time, stop), stop)
+                # The rates of a newly found state may jump at an earlier time.
                 if self._jumps_by_state and (stop := self._next_stop(now, stop)) < reached:
                     continue
-                law, now = self._pruned(moved), reached
+                current, now = self._pruned(moved), reached
                 if now == stop:
-                    law = self._after_events(law, now)
-                    stop, self.uniformiser.pace = self._next_stop(now, horizon), 0.0
+                    current = self._after_events(current, now)
+                    stop = self._next_stop(now, horizon)
+                    self.uniformiser.pace = 0.0
                 report(now)
-            yield law
+            yield current
 
     def _step(
-        self, drift: Drift, law: Law, now: float, end: float, stop: float
-    ) -> tuple[Law, float]:
-        self.uniformiser.budget.stretch = now, stop
-        if not law.mass.any():
-            return law, end
+        self, drift: Drift, current: StateDistribution, now: float, end: float, stop: float
+    ) -> tuple[StateDistribution, float]:
+        self.uniformiser.budget.segment = now, stop
+        if not current.mass.any():
+            return current, end
         if self.space.system.drifts:
-            return drift.advance(law, now, end)
+            return drift.advance(current, now, end)
         if self._squarer.pays(end - now, stop - now):
-            return self._squarer.advance(law, end - now), end
-        law, left = self.uniformiser.advance(law, end - now)
+            return self._squarer.advance(current, end - now), end
+        current, left = self.uniformiser.advance(current, end - now)
         if not self._squarer.pays(left or end - now, stop - now):
-            self.uniformiser.budget.look_ahead(law.mass)
-        return law, end - left
+            self.uniformiser.budget.look_ahead(current.mass)
+        return current, end - left
 
-    def begin(self, state: NDArray, limits: NDArray | None, fresh: bool) -> Law:
-        """The law that is certain of one state; if `fresh`, after the events that are due."""
+    def begin(self, state: NDArray, limits: NDArray | None, fresh: bool) -> StateDistribution:
+        """A point mass on one state. If `fresh`, the events that are due are then applied."""
         row = np.zeros((1, self.space.table.states.shape[1]), np.int64)
-        row[0, : len(state)], self.moved_in = state, 0.0
-        law = self._renumbered(Law(np.ones(1), np.zeros(self.network.n_channels)), row, limits)
-        return self._after_events(law, self.space.frame[0]) if fresh else law
+        row[0, : len(state)] = state
+        self.moved_in = 0.0
+        current = self._renumbered(
+            StateDistribution(np.ones(1), np.zeros(self.network.n_channels)), row, limits
+        )
+        return self._after_events(current, self.space.frame[0]) if fresh else current
 
     def _next_stop(self, now: float, horizon: float) -> float:
         space = self.space
@@ -135,26 +142,28 @@ class Evolution:
         states = space.states[: None if self._jumps_by_state else 1]
         return first_stop(space.system, space.frame, self._scratch, states, horizon)
 
-    def _pruned(self, law: Law) -> Law:
-        """Forget the states that the law has left, once they are most of the table."""
-        if len(law.mass) < _FEW:
-            return law
-        kept = law.mass >= self.uniformiser.floor
-        if 2 * np.count_nonzero(kept) > len(law.mass):
-            return law
-        dropped = law.dropped + law.mass[~kept].sum()
-        law = replace(law, mass=law.mass[kept], dropped=dropped)
-        return self._renumbered(law, self.space.states[: len(kept)][kept])
+    def _pruned(self, current: StateDistribution) -> StateDistribution:
+        """Drop the states below the floor, once they are most of the table."""
+        if len(current.mass) < _FEW:
+            return current
+        kept = current.mass >= self.uniformiser.floor
+        if 2 * np.count_nonzero(kept) > len(current.mass):
+            return current
+        dropped = current.dropped + current.mass[~kept].sum()
+        current = replace(current, mass=current.mass[kept], dropped=dropped)
+        return self._renumbered(current, self.space.states[: len(kept)][kept])
 
-    def _after_events(self, law: Law, now: float) -> Law:
+    def _after_events(self, current: StateDistribution, now: float) -> StateDistribution:
         if not self._has_events:
-            return law
+            return current
         self.space.frame[0] = now
-        law, cases = events.fire(self.uniformiser, law, self.options.tolerance)
+        current, cases = events.fire(self.uniformiser, current, self.options.tolerance)
         self.moved_in += cases
-        return law
+        return current
 
-    def _renumbered(self, law: Law, states: NDArray, limits: NDArray | None = None) -> Law:
+    def _renumbered(
+        self, current: StateDistribution, states: NDArray, limits: NDArray | None = None
+    ) -> StateDistribution:
         numbers = self.space.restart(states, limits)
         self._squarer.forget()
-        return replace(law, mass=np.zeros(0)).plus(numbers, law.mass, len(self.space))
+        return replace(current, mass=np.zeros(0)).plus(numbers, current.mass, len(self.space))

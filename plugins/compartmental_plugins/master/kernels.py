@@ -1,4 +1,4 @@
-"""The inner loops: one span of uniformisation, and what must be asked of every state."""
+"""The compiled loops: one span of uniformisation, and the stops and bounds of a set of states."""
 
 from __future__ import annotations
 
@@ -13,19 +13,19 @@ from compartmental.native._bundled import next_kink
 
 DONE, NO_ROOM, TOO_FAST = range(3)
 DROPPED, ESCAPED, FASTEST, UPDATES, TICKS, COUNTS = range(6)
-"""Places in `Scratch.tally`. From `COUNTS` on it holds the expected firings of each channel."""
+"""Indices into `SpanMemory.tally`. From `COUNTS` on, it holds each channel's expected firings."""
 
 
 @dataclass(frozen=True, eq=False)
-class Scratch(Record):
-    """All but `tally` have a place for every row of one table of states."""
+class SpanMemory(Record):
+    """Working arrays. All but `tally` have an element for every row of one table of states."""
 
     epochs: Integers  # the epoch in which the state's rates were computed
     exits: Floats  # their sum
-    mass: Floats  # the law after the ticks so far
+    mass: Floats  # the distribution after the ticks so far
     spare: Floats
     dwell: Floats  # the expected number of ticks spent in the state
-    law: Floats  # the result
+    result: Floats
     tally: Floats
 
 
@@ -34,32 +34,36 @@ def uniformise(
     system: System,
     table: StateTable,
     frame: NDArray,
-    work: Scratch,
+    work: SpanMemory,
     start: NDArray,
     ticks: NDArray,
     settings: tuple[float, float, int],
     control: NDArray,
 ) -> int:
-    """Advance the law `start` by the ticks of a Poisson clock (Jensen 1953), following only states
-    above the floor (Mateescu, Wolf, Didier and Henzinger 2010). Every term is non-negative.
+    """Advance the distribution `start` by the ticks of a Poisson clock (Jensen 1953).
 
-    Row k of `ticks` is the chance of k ticks, and of more. `settings` are the clock's rate, which
-    no likely state's total rate may pass, the floor and the epoch.
+    Only states above the floor are followed (Mateescu, Wolf, Didier and Henzinger 2010). Every term
+    is non-negative. Row k of `ticks` holds the probabilities of k ticks and of more than k.
+    `settings` are the clock's rate, the floor and the epoch. The result is `TOO_FAST` if the total
+    rate of a likely state exceeds the clock's.
     """
-    mass, following, tally, (pace, floor, epoch) = work.mass, work.spare, work.tally, settings
+    mass, following, tally = work.mass, work.spare, work.tally
+    pace, floor, epoch = settings
     for state in range(table.count[0]):
         mass[state] = start[state] if state < len(start) else 0.0
-        following[state] = work.dwell[state] = work.law[state] = 0
+        following[state] = work.dwell[state] = work.result[state] = 0
     for k in range(len(tally)):
         tally[k] = 0
     for k in range(len(ticks)):
-        # Late ticks have little weight left, so they can drop far likelier states.
-        least, tally[TICKS] = floor / (ticks[k, 0] + ticks[k, 1]), k + 1
+        # Late ticks have little weight left, so their floor can be much higher.
+        least = floor / (ticks[k, 0] + ticks[k, 1])
+        tally[TICKS] = k + 1
         state = _tick(table, work, mass, following, 0, ticks[k], (pace, least, epoch))
         while state < table.count[0]:
             if not native.expand(system, table, frame, state):
                 return NO_ROOM
-            work.epochs[state], work.exits[state] = epoch, 0
+            work.epochs[state] = epoch
+            work.exits[state] = 0
             for channel in range(system.n_channels):
                 work.exits[state] += table.rates[state, channel]
             state = _tick(table, work, mass, following, state, ticks[k], (pace, least, epoch))
@@ -77,22 +81,27 @@ def uniformise(
 @kernel
 def _tick(
     table: StateTable,
-    work: Scratch,
+    work: SpanMemory,
     mass: NDArray,
     following: NDArray,
     first: int,
-    chances: NDArray,
+    probabilities: NDArray,
     settings: tuple[float, float, int],
 ) -> int:
     """Move the probability of one tick, up to the first state whose rates are not yet known.
 
-    Unsigned indices spare the checks for negative ones. What passes a limit goes to the table's
-    last row, which is never a state, so that there is no branch.
+    Unsigned indices avoid Numba's checks for negative ones. Probability that leaves the limits goes
+    to the table's last row, which is never a state, so that there is no branch.
     """
-    rates, targets, law, dwell = table.rates, table.targets, work.law, work.dwell
-    epochs, exits, (pace, least, epoch) = work.epochs, work.exits, settings
-    weight, beyond, tick = chances[0], chances[1], 1 / pace
-    dropped, fastest, active, stop = 0.0, work.tally[FASTEST], 0, table.count[0]
+    rates, targets = table.rates, table.targets
+    result, dwell, epochs, exits = work.result, work.dwell, work.epochs, work.exits
+    pace, least, epoch = settings
+    weight, beyond = probabilities[0], probabilities[1]
+    tick = 1 / pace
+    dropped = 0.0
+    fastest = work.tally[FASTEST]
+    active = 0
+    stop = table.count[0]
     sink = np.uint64(len(following) - 1)
     for state in range(np.uint64(first), np.uint64(stop)):
         here = mass[state]
@@ -102,9 +111,11 @@ def _tick(
             stop = np.int64(state)
             break
         else:
-            leaving, per_rate = exits[state], here * tick
-            fastest, active = max(fastest, leaving), active + 1
-            law[state] += weight * here
+            leaving = exits[state]
+            per_rate = here * tick
+            fastest = max(fastest, leaving)
+            active += 1
+            result[state] += weight * here
             dwell[state] += beyond * here
             following[state] += per_rate * (pace - leaving)
             for channel in range(np.uint64(rates.shape[1])):
@@ -128,7 +139,7 @@ def load(system: System, frame: NDArray, states: NDArray, row: int) -> None:
 def first_stop(
     system: System, frame: NDArray, scratch: NDArray, states: NDArray, until: float
 ) -> float:
-    """The first time at which a rate or its slope jumps in any of these states."""
+    """The first time at which a rate or its derivative jumps in any of these states."""
     for row in range(len(states)):
         load(system, frame, states, row)
         until = next_kink(system, frame, scratch, until, True)

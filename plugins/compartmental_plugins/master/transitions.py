@@ -16,9 +16,9 @@ from compartmental_plugins.master.evolution import LOWEST_FLOOR, Evolution
 from compartmental_plugins.master.options import MasterOptions
 
 FIRST_GUESS = 1e-5
-"""How small a probability is taken to be, until a first pass shows that it is smaller."""
+"""The assumed size of a probability, until a first pass shows that it is smaller."""
 MARGIN = 1e-6
-"""Between the floor and the loss that is allowed, as many small losses add up."""
+"""The floor over the allowed loss. It is small, because many small losses add up."""
 
 
 def transition(
@@ -28,7 +28,7 @@ def transition(
     counts = np.vstack([starts, ends])
     if not (np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts))).all():
         raise CompartmentalError(
-            "a state has a count that is negative or not whole", "Give whole numbers from 0."
+            "a state has a count that is negative or fractional", "Give integers from 0."
         )
     if not ((spans[:, 0] >= 0) & (spans[:, 0] <= spans[:, 1]) & (spans[:, 1] < np.inf)).all():
         raise CompartmentalError(
@@ -47,17 +47,24 @@ def probabilities(
     times: NDArray,
     fresh: bool = False,
 ) -> NDArray:
-    """What is dropped bounds the error, so the floor is lowered until that is small beside the
-    answer. Probability that can no longer reach `end` is not followed, and is no error."""
-    tolerance, space = max(evolution.options.tolerance, 1e-16), evolution.space
-    limits, smallest, depth = _between(space, end), FIRST_GUESS, FIRST_GUESS
+    """The probability of being in the state `end` at each of `times`, from `start` at `t`.
+
+    The dropped probability bounds the error, so the floor is lowered until that is small beside the
+    answer. Probability that can no longer reach `end` is not followed, and causes no error.
+    """
+    tolerance = max(evolution.options.tolerance, 1e-16)
+    space = evolution.space
+    limits = _between(space, end)
+    smallest = depth = FIRST_GUESS
     while True:
         floor = max(depth * tolerance * MARGIN, LOWEST_FLOOR)
         found, dropped = np.zeros((2, len(times)))
-        laws = evolution.laws(start, t, times, floor, smallest=smallest, limits=limits, fresh=fresh)
-        for k, law in enumerate(laws):
-            found[k] = law.mass[(space.states[: len(law.mass)] == end).all(axis=1)].sum()
-            dropped[k] = law.dropped
+        distributions = evolution.distributions(
+            start, t, times, floor, smallest=smallest, limits=limits, fresh=fresh
+        )
+        for k, current in enumerate(distributions):
+            found[k] = current.mass[(space.states[: len(current.mass)] == end).all(axis=1)].sum()
+            dropped[k] = current.dropped
         unsure = (dropped > tolerance * found) & (floor > LOWEST_FLOOR)
         if space.system.drifts:
             unsure |= (found > 0) & (found < smallest) & (smallest > LOWEST_FLOOR)
@@ -66,12 +73,15 @@ def probabilities(
         if least := found[unsure].min():
             depth = smallest = max(min(least, smallest) / 100, LOWEST_FLOOR)
         else:
-            depth = depth**3  # first find out whether there is any way there
+            depth = depth**3  # first find out whether `end` can be reached at all
 
 
 def _between(space: StateSpace, end: NDArray) -> NDArray:
-    """Limits on the states that can still lead to `end`: a sum that never falls cannot be past
-    its value there. An event that moves individuals can break any such rule."""
+    """Limits on the states that can still lead to `end`.
+
+    A sum that never falls cannot exceed its value at `end`. Events that move individuals can
+    break any such rule, so there are then no limits.
+    """
     network = space.network
     change = network.stoichiometry.toarray().astype(np.int64)
     if space.moved_by_events:
@@ -82,8 +92,10 @@ def _between(space: StateSpace, end: NDArray) -> NDArray:
 
 @lru_cache(maxsize=8)
 def _rising_sums(data: bytes, shape: tuple[int, int]) -> NDArray:
-    """Of the sums over everything upstream or downstream of a state, those that go only one way.
-    For SIR they say that S and S + I never rise."""
+    """The sums over everything upstream or downstream of a state that can never fall.
+
+    For SIR they include -S and -(S + I).
+    """
     change = np.frombuffer(data, np.int64).reshape(shape)
     flows = sparse.csr_array((change < 0) * 1.0 @ (change > 0).T)
     leads = np.isfinite(shortest_path(flows, unweighted=True))

@@ -1,4 +1,4 @@
-"""The matrix exponential applied to a law, on a state space that grows as the law spreads."""
+"""The matrix exponential applied to a distribution, on a state space that grows as it spreads."""
 
 from __future__ import annotations
 
@@ -18,12 +18,12 @@ from compartmental_plugins.master.kernels import COUNTS, DROPPED, ESCAPED, FASTE
 _MOST_TICKS = 1000
 _HEADROOM = 1.03
 _QUICK = 5e7
-"""More work than this goes to another thread, so that this one can hear Ctrl-C."""
+"""More work than this goes to another thread, so that this one can handle Ctrl-C."""
 
 
 @dataclass(frozen=True)
-class Law:
-    """Probabilities by the number of a state, and what has been added up on the way to them."""
+class StateDistribution:
+    """The probability of each numbered state, with the totals accumulated on the way."""
 
     mass: NDArray
     counts: NDArray  # the expected firings of each channel
@@ -35,10 +35,10 @@ class Law:
         mass[: len(self.mass)] = self.mass
         return mass
 
-    def plus(self, numbers: NDArray, mass: NDArray, size: int) -> Law:
-        """With more probability in the states of these numbers; one of -1 is past a limit."""
+    def plus(self, numbers: NDArray, mass: NDArray, size: int) -> StateDistribution:
+        """Add probability to the states with these numbers. The number -1 is beyond a limit."""
         added = np.bincount(numbers + 1, mass, size + 1)
-        return Law(
+        return StateDistribution(
             self.padded(size) + added[1:], self.counts, self.dropped, self.escaped + added[0]
         )
 
@@ -47,9 +47,11 @@ class Uniformiser:
     """`pace` is the rate of the Poisson clock, and probabilities under `floor` are dropped."""
 
     def __init__(self, space: StateSpace, max_work: float) -> None:
-        self.space, self.budget = space, Budget(space, max_work)
-        self.floor, self.pace, self._epoch = 0.0, 0.0, 0
-        self._scratch: WeakKeyDictionary[StateTable, kernels.Scratch] = WeakKeyDictionary()
+        self.space = space
+        self.budget = Budget(space, max_work)
+        self.floor = self.pace = 0.0
+        self._epoch = 0
+        self._scratch: WeakKeyDictionary[StateTable, kernels.SpanMemory] = WeakKeyDictionary()
 
     def use_rates(self, times: tuple[float, float], blend: tuple[float, float]) -> None:
         """Start an epoch, in which the rates are a weighted sum of those at two times."""
@@ -57,43 +59,56 @@ class Uniformiser:
         self._epoch += 1
 
     def match_fastest_state(self) -> None:
-        """Set the pace from a table whose rates are all known. It is rounded up to one of a few
-        values, so that Poisson weights can be reused."""
+        """Set the pace from a table whose rates are all known.
+
+        It is rounded up to one of a few values, so that Poisson weights can be reused.
+        """
         fastest = self.space.table.rates[: len(self.space)].sum(axis=1).max(initial=0)
         self.pace = 1.1 ** math.ceil(math.log(fastest, 1.1) + 1e-9) if fastest else 0.0
 
-    def advance(self, law: Law, duration: float) -> tuple[Law, float]:
-        """The law after `duration`, or after a part of it; and the time that is left."""
+    def advance(
+        self, current: StateDistribution, duration: float
+    ) -> tuple[StateDistribution, float]:
+        """The distribution after all or part of `duration`, and the time that is left."""
         growth = 1.15
         while True:
             pace = max(self.pace, 1e-3 / duration)
             if not pace * duration < 1e15:  # time could no longer advance by a span
                 raise self.budget.refusal()
             length = duration / math.ceil(pace * duration / _MOST_TICKS)
-            work, status = self._attempt(law, pace, length)
-            tally, done = work.tally.tolist(), status == kernels.DONE
+            work, status = self._attempt(current, pace, length)
+            tally = work.tally.tolist()
+            done = status == kernels.DONE
             self.budget.spend(tally[TICKS], tally[UPDATES], max(pace, tally[FASTEST]), kept=done)
             if done:
                 break
             if status == kernels.NO_ROOM:
-                self.budget.look_ahead(law.mass)
+                self.budget.look_ahead(current.mass)
                 self.space.make_room()
             else:
-                self.pace, growth = growth * tally[FASTEST], min(1.1 * growth, 1.6)
+                self.pace = growth * tally[FASTEST]
+                growth = min(1.1 * growth, 1.6)
         self.pace = _HEADROOM * tally[FASTEST]
         # The Poisson weights that were cut off add up to less than the floor.
-        dropped = law.dropped + tally[DROPPED] + self.floor
-        mass, counts = work.law[: len(self.space)].copy(), law.counts + work.tally[COUNTS:]
-        return Law(mass, counts, dropped, law.escaped + tally[ESCAPED]), duration - length
+        dropped = current.dropped + tally[DROPPED] + self.floor
+        mass = work.result[: len(self.space)].copy()
+        counts = current.counts + work.tally[COUNTS:]
+        return StateDistribution(
+            mass, counts, dropped, current.escaped + tally[ESCAPED]
+        ), duration - length
 
-    def _attempt(self, law: Law, pace: float, length: float) -> tuple[kernels.Scratch, int]:
-        space, table, status = self.space, self.space.table, []
+    def _attempt(
+        self, current: StateDistribution, pace: float, length: float
+    ) -> tuple[kernels.SpanMemory, int]:
+        space, table = self.space, self.space.table
+        status = []
         if (work := self._scratch.get(table)) is None:
             arrays = [np.zeros(len(table.states), np.int64), *np.zeros((5, len(table.states)))]
-            arrays.append(np.zeros(COUNTS + len(law.counts)))
-            work = self._scratch[table] = kernels.Scratch(*arrays)
-        ticks, settings = poisson(pace * length, self.floor), (pace, self.floor, self._epoch)
-        given = space.system, table, space.frame, work, law.mass, ticks, settings
+            arrays.append(np.zeros(COUNTS + len(current.counts)))
+            work = self._scratch[table] = kernels.SpanMemory(*arrays)
+        ticks = poisson(pace * length, self.floor)
+        settings = (pace, self.floor, self._epoch)
+        given = space.system, table, space.frame, work, current.mass, ticks, settings
 
         def run(start: int, stop: int, control: NDArray) -> None:
             status.append(kernels.uniformise(*given, control))
@@ -107,9 +122,12 @@ class Uniformiser:
 
 @lru_cache(maxsize=1024)
 def poisson(mean: float, floor: float) -> NDArray:
-    """Rows of P(n = k) and P(n > k), as far as they matter. Ratios from the mode outwards neither
-    overflow nor lose digits (Fox and Glynn 1988)."""
-    depth, mode = 5 - math.log(floor), int(mean)
+    """Rows of P(n = k) and P(n > k) for a Poisson count, until the tail is below the floor.
+
+    Ratios from the mode outwards neither overflow nor lose precision (Fox and Glynn 1988).
+    """
+    depth = 5 - math.log(floor)
+    mode = int(mean)
     last = int(mean + math.sqrt(2 * mean * depth) + depth)  # by Bernstein's inequality
     below = np.cumprod(np.arange(mode, 0, -1) / mean)[::-1]
     weights = np.concatenate([below, [1], np.cumprod(mean / np.arange(mode + 1, last + 1))])

@@ -8,7 +8,7 @@ from compartmental.plugin import Call, Expr, Number
 
 ZERO, ONE = Number(0.0), Number(1.0)
 NAN = Call("/", (ZERO, ZERO))
-TESTS = frozenset({"<", "<=", ">", ">=", "==", "!=", "and", "or", "not"})
+CONDITIONS = frozenset({"<", "<=", ">", ">=", "==", "!=", "and", "or", "not"})
 
 
 def call(function: str, *arguments: Expr) -> Expr:
@@ -45,17 +45,17 @@ def minus(formula: Expr) -> Expr:
     return call("neg", formula)
 
 
-def is_test(formula: Expr) -> bool:
-    return isinstance(formula, Call) and formula.function in TESTS
+def is_condition(formula: Expr) -> bool:
+    return isinstance(formula, Call) and formula.function in CONDITIONS
 
 
 def truth(formula: Expr) -> Expr:
     """A formula that is 1 where this one is not 0."""
-    return formula if is_test(formula) or formula in (ZERO, ONE) else call("!=", formula, ZERO)
+    return formula if is_condition(formula) or formula in (ZERO, ONE) else call("!=", formula, ZERO)
 
 
 def fraction(formula: Expr) -> tuple[list[Expr], list[Expr]]:
-    """The factors above and below the line."""
+    """The factors of the numerator, and those of the denominator."""
     match formula:
         case Call("*", factors):
             sides = [fraction(factor) for factor in factors]

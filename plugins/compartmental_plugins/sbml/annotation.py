@@ -1,4 +1,4 @@
-"""What a model says that SBML has no place for, kept in an annotation."""
+"""An annotation that stores the parts of a model for which SBML has no element."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 from typing import Any
 from xml.sax.saxutils import quoteattr
 
-from compartmental_plugins.sbml.document import Source
+from compartmental_plugins.sbml.document import SbmlFile
 
 NAMESPACE = "urn:compartmental:1"
 
@@ -29,11 +29,11 @@ def is_ours(element: Any) -> bool:
 
 
 def attribute(element: Any, key: str) -> str:
-    """What the exporter noted on an element under this key, or ''."""
+    """The value that the exporter stored on an element under this key, or ''."""
     return str(_find(element).getAttrValue(key)) if is_ours(element) else ""
 
 
-def listed_species(source: Source, key: str) -> list[str]:
+def listed_species(source: SbmlFile, key: str) -> list[str]:
     model = source.document.getModel()
     ids = attribute(model, key).split()
     for name in set(ids) - {species.getId() for species in model.getListOfSpecies()}:
@@ -41,7 +41,7 @@ def listed_species(source: Source, key: str) -> list[str]:
     return ids
 
 
-def horizon(source: Source) -> float | None:
+def horizon(source: SbmlFile) -> float | None:
     model = source.document.getModel()
     text = attribute(model, "until")
     try:

@@ -1,5 +1,8 @@
-"""Open an SBML file. It is screened first, because libsbml crashes on very deep XML, expands
-entities, and misreads some numbers without a word."""
+"""Open an SBML file.
+
+The file is screened first, because libsbml crashes on very deep XML, expands entities, and silently
+misreads some numbers.
+"""
 
 from __future__ import annotations
 
@@ -25,13 +28,13 @@ _MATHML = "http://www.w3.org/1998/Math/MathML"
 _DECLARATION = re.compile(r"\A\s*<\?xml\s[^>]*\?>")
 _ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|nan)", re.IGNORECASE | re.ASCII)
-_WHOLE = re.compile(r"[+-]?\d+(\.0*)?", re.ASCII)
+_INTEGER = re.compile(r"[+-]?\d+(\.0*)?", re.ASCII)
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ required")
 _REPAIR = "Repair the file, or export it again from the tool that made it."
 
 
 @dataclass(frozen=True)
-class Source:
+class SbmlFile:
     """A parsed file. Holding the document keeps its elements alive."""
 
     file: str
@@ -45,16 +48,18 @@ class Source:
         raise CompartmentalError(message, remedy, self.place(element))
 
 
-def open_source(path: Path) -> Source:
+def open_source(path: Path) -> SbmlFile:
     text = _DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), _text(path))
     text = '<?xml version="1.0" encoding="UTF-8"?>' + text
-    (screen := _Screen(str(path))).run(text)
-    source = Source(str(path), libsbml.readSBMLFromString(text), screen.elements)
-    document, problems = source.document, Problems()
+    screen = _Screen(str(path))
+    screen.run(text)
+    source = SbmlFile(str(path), libsbml.readSBMLFromString(text), screen.elements)
+    document = source.document
+    problems = Problems()
     if document.getLevel() == 1:
         source.fail(document, "SBML Level 1 is not supported", "Convert it to Level 2 or 3.")
     for error in map(document.getError, range(document.getNumErrors())):
-        # Faults in a drawing or an annotation cannot change the model's behaviour.
+        # Errors in a drawing or an annotation cannot change the model's behaviour.
         harmless = error.getPackage() in ("layout", "render", "groups") or (
             10401 <= error.getErrorId() <= 10404 or 10801 <= error.getErrorId() <= 10805
         )
@@ -97,11 +102,15 @@ def _text(path: Path) -> str:
 
 
 class _Screen:
+    """Parses the XML with expat, and refuses what libsbml would mishandle."""
+
     def __init__(self, file: str) -> None:
         self.file = file
         self.parser = parser = expat.ParserCreate(namespace_separator=" ")
-        parser.StartElementHandler, parser.EndElementHandler = self.start, self.end
-        parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = self.characters, self.doctype
+        parser.StartElementHandler = self.start
+        parser.EndElementHandler = self.end
+        parser.CharacterDataHandler = self.characters
+        parser.StartDoctypeDeclHandler = self.doctype
         self.open: list[tuple[str, int]] = []
         """Each enclosing element, with the height of the tree that its children so far make."""
         self.number: list[str] | None = None
@@ -131,13 +140,14 @@ class _Screen:
         if len(self.open) > MOST_NESTING:
             self.fail(f"the XML is nested beyond the limit of {MOST_NESTING} levels")
         if tag == f"{_MATHML} cn":
-            self.number, self.number_type = [], attributes.get("type", "real").strip()
+            self.number = []
+            self.number_type = attributes.get("type", "real").strip()
             if attributes.get("base", "10").strip() != "10":
                 self.fail("a number in a base other than 10 is not supported", "Use base 10.")
         elif tag == f"{_MATHML} sep" and self.number is not None:
             self.number.append("\0")
         elif tag.endswith((" objective", " fluxBound")) and "/fbc/" in tag:
-            # These say what the model means, though the package calls itself optional.
+            # These elements change the model's meaning, although the package is marked optional.
             self.refuse_package("fbc")
 
     def root(self, tag: str, attributes: dict[str, str]) -> None:
@@ -178,10 +188,10 @@ class _Screen:
         for position, part in enumerate(parts):
             if not _NUMBER.fullmatch(part[:400]):
                 self.fail(f"'{part[:40]}' is not a number", "Use a decimal point.")
-            must_be_whole = kind in ("integer", "rational") or position == 1
-            # libsbml reads these only as far as the first sign that is not a digit.
-            if must_be_whole and not _WHOLE.fullmatch(part):
+            must_be_integer = kind in ("integer", "rational") or position == 1
+            # libsbml reads these only up to the first character that is not a digit.
+            if must_be_integer and not _INTEGER.fullmatch(part):
                 self.fail(
-                    f"'{part[:40]}' is not written as a whole number, which type '{kind}' needs",
+                    f"'{part[:40]}' is not written as an integer, which type '{kind}' needs",
                     'Write it as one number with `type="real"`.',
                 )

@@ -16,7 +16,7 @@ _MIRRORED = {"<": ">", "<=": ">="}
 
 
 @dataclass
-class Event:
+class SbmlEvent:
     element: Any
     name: str
     flat: FlatEvent
@@ -29,13 +29,14 @@ class Event:
     computed_from: set[str] = field(default_factory=set)
     scaled_by: set[str] = field(default_factory=set)
 
-    def disturbs(self, other: Event) -> bool:
+    def disturbs(self, other: SbmlEvent) -> bool:
         reach = other.tested, other.computed_from, other.scaled_by, other.flat.changes
         return any(not self.flat.changes.keys().isdisjoint(names) for names in reach)
 
 
-def read_events(symbols: Symbols) -> list[Event]:
-    events, elements = [], symbols.model.getListOfEvents()
+def read_events(symbols: Symbols) -> list[SbmlEvent]:
+    events = []
+    elements = symbols.model.getListOfEvents()
     if len(elements) > _MOST_EVENTS:
         message = f"the model has {len(elements):,} events; the limit is {_MOST_EVENTS:,}"
         symbols.source.fail(elements, message, "Use fewer.")
@@ -46,8 +47,9 @@ def read_events(symbols: Symbols) -> list[Event]:
     return [event for event in events if event.flat.changes]
 
 
-def _read(symbols: Symbols, element: Any, name: str) -> Event:
-    read, trigger = symbols.math.read, element.getTrigger()
+def _read(symbols: Symbols, element: Any, name: str) -> SbmlEvent:
+    read = symbols.math.read
+    trigger = element.getTrigger()
     delay = read(element.getDelay()) if has_math(element.getDelay()) else ZERO
     if FlatModel.reads(delay) or FlatModel.value(delay, {}) != 0:
         symbols.source.fail(
@@ -55,11 +57,14 @@ def _read(symbols: Symbols, element: Any, name: str) -> Event:
             f"the delay of event '{name}' is not supported",
             "Only a delay of 0 is. If the trigger is a time, add the delay to that.",
         )
-    changes, sizes = {}, dict[str, Expr]()
+    changes = {}
+    sizes: dict[str, Expr] = {}
     for assignment in filter(has_math, element.getListOfEventAssignments()):
-        symbol, value = symbols.lookup(assignment, assignment.getVariable()), read(assignment)
+        symbol = symbols.lookup(assignment, assignment.getVariable())
+        value = read(assignment)
         if symbol.size and not symbol.holds_concentration:
-            symbol.size.used, sizes[symbol.state] = True, Ref(symbol.size.name)
+            symbol.size.used = True
+            sizes[symbol.state] = Ref(symbol.size.name)
         changes[symbol.state] = value
     when = read(trigger)
     match when:
@@ -73,10 +78,10 @@ def _read(symbols: Symbols, element: Any, name: str) -> Event:
         recheck=element.getLevel() > 2 and not trigger.getPersistent(),
     )
     priority = read(element.getPriority()) if has_math(element.getPriority()) else None
-    return Event(element, name, flat, priority, sizes)
+    return SbmlEvent(element, name, flat, priority, sizes)
 
 
-def write_events(symbols: Symbols, events: list[Event], values: dict[str, float]) -> None:
+def write_events(symbols: Symbols, events: list[SbmlEvent], values: dict[str, float]) -> None:
     """Add the events in order, each with only the flags that can matter."""
     flat, source = symbols.flat, symbols.source
     for event in events:
@@ -104,15 +109,20 @@ def write_events(symbols: Symbols, events: list[Event], values: dict[str, float]
         _write(flat, event)
 
 
-def _write(flat: FlatModel, event: Event) -> None:
-    """A new concentration meets the size as it is just before the event takes effect, even if the
-    event sets that size (SBML Test Suite, case 1779), and even if the value is an earlier one."""
-    own, written = event.flat, {event.name: event.flat}
+def _write(flat: FlatModel, event: SbmlEvent) -> None:
+    """Add one event, converting its concentrations to amounts.
+
+    The conversion uses the compartment's size just before the event takes effect. That holds even
+    if the event sets that size (SBML Test Suite, case 1779), or uses values from its trigger time.
+    """
+    own = event.flat
+    written = {event.name: own}
     if own.snapshot and event.resized:
         held = {target: flat.claim(f"{event.name}_{target}") for target in own.changes}
         flat.parameters |= dict.fromkeys(held.values(), ZERO)
         noted = replace(own, changes={held[target]: new for target, new in own.changes.items()})
-        own.changes, own.snapshot = {target: Ref(name) for target, name in held.items()}, False
+        own.changes = {target: Ref(name) for target, name in held.items()}
+        own.snapshot = False
         written = {f"{event.name}_values": noted, event.name: own}
     for target, size in event.sizes.items():
         own.changes[target] = in_amounts(own.changes[target], size)
@@ -123,9 +133,10 @@ def _write(flat: FlatModel, event: Event) -> None:
 
 
 def _in_order(
-    symbols: Symbols, events: list[Event], values: dict[str, float], changed: set[str]
-) -> list[Event]:
-    flat, ranks = symbols.flat, dict[int, float]()
+    symbols: Symbols, events: list[SbmlEvent], values: dict[str, float], changed: set[str]
+) -> list[SbmlEvent]:
+    flat = symbols.flat
+    ranks: dict[int, float] = {}
     constants = flat.parameters.keys() - changed
     for event in events:
         if event.priority is not None and _inputs(flat, event.priority) <= constants:
@@ -135,7 +146,7 @@ def _in_order(
         first, second = (ranks.get(id(event), math.nan) for event in pair)
         interfere = pair[0].disturbs(pair[1]) or pair[1].disturbs(pair[0])
         if interfere and _may_coincide(*pair) and not (first < second or second < first):
-            kind = "are equal, so that chance orders them" if first == second else "can change"
+            kind = "are equal, so their order is random" if first == second else "can change"
             symbols.source.fail(
                 pair[1].element.getPriority(),
                 f"the priorities of events '{pair[0].name}' and '{pair[1].name}' {kind}; "
@@ -147,7 +158,8 @@ def _in_order(
 
 def _inputs(flat: FlatModel, *formulas: Expr) -> set[str]:
     """What formulas read, directly or through variables."""
-    found, waiting = set[str](), list(formulas)
+    found: set[str] = set()
+    waiting = list(formulas)
     while waiting:
         new = set(flat.reads(waiting.pop())) - found
         found |= new
@@ -155,13 +167,13 @@ def _inputs(flat: FlatModel, *formulas: Expr) -> set[str]:
     return found - flat.variables.keys()
 
 
-def _fixed_time(event: Event) -> float | None:
+def _fixed_time(event: SbmlEvent) -> float | None:
     match event.flat.when:
         case Call(">" | ">=", (Ref("t"), Number(time))):
             return max(time, 0.0)
     return None
 
 
-def _may_coincide(one: Event, other: Event) -> bool:
+def _may_coincide(one: SbmlEvent, other: SbmlEvent) -> bool:
     first, second = _fixed_time(one), _fixed_time(other)
     return one is not other and (first is None or second is None or first == second)

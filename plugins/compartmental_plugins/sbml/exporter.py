@@ -16,7 +16,7 @@ from compartmental_plugins.sbml.algebra import (
     ZERO,
     call,
     fraction,
-    is_test,
+    is_condition,
     minus,
     over,
     plus,
@@ -42,8 +42,8 @@ _FUNCTIONS = {
     "share": ("", "lambda(part, whole, piecewise(0, part == 0, part / whole))"),
     "weigh": ("product", "lambda(rate, people, piecewise(0, people == 0, rate * people))"),
 }
-"""The functions that keep a rate 0 in an empty population. Each has its math, after the `kind`
-that tells the importer to read it as a product, and not as a quotient."""
+"""The functions that keep a rate at 0 in an empty population. Each entry is a `kind`, which tells
+the importer whether to read the function as a product or a quotient, and its definition."""
 
 
 def write_sbml(model: Model) -> str:
@@ -194,7 +194,7 @@ class _Exporter:
         trigger = event.createTrigger()
         trigger.setInitialValue(not flat.at_start)
         trigger.setPersistent(not flat.recheck)
-        trigger.setMath(self.test(truth(flat.when)))
+        trigger.setMath(self.condition(truth(flat.when)))
         if len(self.flat.events) > 1:
             event.createPriority().setMath(self.number(Number(float(priority))))
         for target, formula in flat.changes.items():
@@ -202,15 +202,15 @@ class _Exporter:
             assignment.setVariable(self.ids[target])
             assignment.setMath(self.number(formula))
 
-    def test(self, formula: Expr) -> Any:
+    def condition(self, formula: Expr) -> Any:
         if isinstance(formula, Number):
             kind = libsbml.AST_CONSTANT_TRUE if formula.value else libsbml.AST_CONSTANT_FALSE
             return libsbml.ASTNode(kind)
         return self.node(formula)
 
     def number(self, formula: Expr) -> Any:
-        """Most simulators keep truth values and numbers apart."""
-        return self.node(call("if", formula, ONE, ZERO) if is_test(formula) else formula)
+        """A formula as a number. Most simulators do not accept a truth value in its place."""
+        return self.node(call("if", formula, ONE, ZERO) if is_condition(formula) else formula)
 
     def node(self, formula: Expr) -> Any:
         if not isinstance(formula, Call):
@@ -228,7 +228,7 @@ class _Exporter:
             node.setName(self.function(function))
         for k, argument in enumerate(written.arguments):
             tested = function in ("and", "or", "not") or (function == "piecewise" and k % 2)
-            node.addChild(self.test(argument) if tested else self.number(argument))
+            node.addChild(self.condition(argument) if tested else self.number(argument))
         return node
 
     def leaf(self, formula: Expr) -> Any:
@@ -245,7 +245,7 @@ class _Exporter:
         return node
 
     def guarded(self, formula: Call) -> Call:
-        """Keep the rule that 0/0 is 0, where an empty population makes it so."""
+        """Rewrite a product or quotient so that it is 0, and not NaN, in an empty population."""
         above, below = fraction(formula)
         large = [factor for factor in above if factor is not formula and self.is_unbounded(factor)]
         small = [factor for factor in above if factor not in large and self.vanishes(factor)]
@@ -279,7 +279,8 @@ class _Exporter:
 
     def function(self, name: str) -> str:
         if name not in self.functions:
-            self.functions[name], (kind, text) = self.flat.claim(name), _FUNCTIONS[name]
+            self.functions[name] = self.flat.claim(name)
+            kind, text = _FUNCTIONS[name]
             function = self.model.createFunctionDefinition()
             function.setId(self.functions[name])
             function.setMath(libsbml.parseL3Formula(text))

@@ -30,7 +30,8 @@ def read_sbml(path: Path) -> dict[str, Any]:
     for symbol in symbols.values():
         with problems.gather():
             importer.define(symbol)
-    reactions, events = Reactions(symbols), read_events(symbols)
+    reactions = Reactions(symbols)
+    events = read_events(symbols)
     problems.raise_any()
     importer.define_derivatives(reactions)
     reactions.write()
@@ -46,7 +47,8 @@ def read_sbml(path: Path) -> dict[str, Any]:
 
 class _Importer:
     def __init__(self, path: Path) -> None:
-        self.source, self.problems = open_source(path), Problems()
+        self.source = open_source(path)
+        self.problems = Problems()
         self.model = model = self.source.document.getModel()
         self.flat = FlatModel(model.getId() or path.stem, until=annotation.horizon(self.source))
         if model.getName() != self.flat.name:
@@ -68,7 +70,7 @@ class _Importer:
             )
 
     def place_settings(self) -> None:
-        """Results hold no parameters, so one that events change is shown through a variable."""
+        """Show each parameter that events change as a variable, as results hold no parameters."""
         for symbol in self.symbols.values():
             is_setting = symbol.by_events and symbol.rule is None and symbol.kind != "species"
             if is_setting and not self.exported:
@@ -76,7 +78,10 @@ class _Importer:
                 self.flat.variables[symbol.name] = Ref(symbol.state)
 
     def name_first_concentrations(self) -> dict[str, Expr]:
-        """A size may be assigned from a concentration, which then cannot be amount over size."""
+        """Name the initial concentrations from which a compartment's size is assigned.
+
+        Such a concentration cannot be computed as amount over size, which would be circular.
+        """
         return {
             key: Ref(self.flat.claim(f"{symbol.name}_initial_concentration"))
             for key, symbol in self.symbols.items()
@@ -96,7 +101,7 @@ class _Importer:
         elif symbol.integrated or symbol.kind == "species":
             flat.compartments[symbol.state] = self.first_value(symbol)
         elif symbol.kind == "speciesReference" and symbol.initial is None and not symbol.by_events:
-            # Its number is written into the rule, so as a parameter it could be set to no effect.
+            # Its value is written into the rule, so setting it as a parameter would do nothing.
             flat.variables[symbol.name] = self.first_value(symbol)
         else:
             flat.parameters[symbol.state] = self.first_value(symbol)
@@ -107,7 +112,7 @@ class _Importer:
             flat.continuous.append(symbol.state)
 
     def held(self, symbol: Symbol, value: Expr) -> Expr:
-        """From what an id stands for to what its state holds."""
+        """Convert the value of an id to what its state holds: an amount or a concentration."""
         if symbol.size is None or symbol.holds_concentration:
             return value
         return self.amount(value, symbol.size)
@@ -117,7 +122,8 @@ class _Importer:
         return in_amounts(concentration, Ref(compartment.name))
 
     def first_value(self, symbol: Symbol) -> Expr:
-        element, value = symbol.element, None
+        element = symbol.element
+        value = None
         if symbol.initial is not None:
             value = self.symbols.math.read(symbol.initial, self.first_concentrations)
         elif symbol.kind != "species":
@@ -133,18 +139,21 @@ class _Importer:
         else:
             self.source.fail(element, f"species '{symbol.id}' has no initial value", "Give it one.")
         if isinstance(first := self.first_concentrations.get(symbol.id), Ref):
-            self.flat.parameters[first.name], value = value, first
+            self.flat.parameters[first.name] = value
+            value = first
         return self.held(symbol, value)
 
     def attribute(self, symbol: Symbol) -> Expr:
-        element, key = symbol.element, _VALUE_ATTRIBUTES.get(symbol.kind, "Stoichiometry")
+        element = symbol.element
+        key = _VALUE_ATTRIBUTES.get(symbol.kind, "Stoichiometry")
         if getattr(element, f"isSet{key}")():
             return number(getattr(element, f"get{key}")())
         self.unset.append(symbol)
         return NAN if symbol.kind == "parameter" else ONE
 
     def state_rate(self, symbol: Symbol) -> Expr:
-        rate, size = self.held(symbol, self.rates[symbol.id]), symbol.size
+        rate = self.held(symbol, self.rates[symbol.id])
+        size = symbol.size
         if size and size.integrated and not symbol.holds_concentration:
             return plus(rate, times(symbol.meaning, self.symbols.rate_of(size.meaning) or ZERO))
         return rate
@@ -181,8 +190,11 @@ class _Importer:
             )
 
     def mark_compartments(self, values: dict[str, float]) -> None:
-        """SBML lets an amount be negative. One that can be from the start, or that events set in
-        a model that does not count individuals anyway, is continuous."""
+        """Mark the continuous and the infected compartments.
+
+        SBML lets an amount be negative. So a compartment is continuous if it starts negative, or
+        if events set it in a model that does not count individuals anyway.
+        """
         flat, symbols = self.flat, self.symbols
         real = {name for name in flat.compartments if values[name] < 0} | {*flat.continuous}
         real |= {symbols[key].name for key in annotation.listed_species(self.source, "continuous")}
@@ -204,7 +216,7 @@ class _Importer:
                 )
 
     def drop_container(self) -> None:
-        """The exporter adds a compartment only because every species must have one."""
+        """Remove the SBML compartment that the exporter adds only because species need one."""
         for symbol in self.symbols.values():
             idle = not (symbol.used or symbol.by_events)
             if symbol.kind == "compartment" and idle and annotation.is_ours(symbol.element):

@@ -16,7 +16,7 @@ from compartmental_plugins.sbml.algebra import (
     ONE,
     ZERO,
     call,
-    is_test,
+    is_condition,
     join,
     minus,
     over,
@@ -25,10 +25,10 @@ from compartmental_plugins.sbml.algebra import (
     truth,
 )
 from compartmental_plugins.sbml.annotation import attribute, is_ours
-from compartmental_plugins.sbml.document import Source
+from compartmental_plugins.sbml.document import SbmlFile
 
 MOST_TERMS = 20_000
-"""In one formula, with its functions written out."""
+"""The limit on the terms of one formula, with its functions written out."""
 _DEEPEST = 20
 """A deeper part becomes a variable, which keeps a formula within the language's limit."""
 AVOGADRO = 6.02214179e23
@@ -56,7 +56,7 @@ _CONSTANTS: dict[int, Expr] = {
     libsbml.AST_CONSTANT_TRUE: ONE,
     libsbml.AST_CONSTANT_FALSE: ZERO,
 }
-# Before SBML had these, tools wrote a function with a dummy body and one of these annotations.
+# Before SBML had rateOf and distributions, tools wrote dummy functions with these annotations.
 _RATE_OF = ("sbml.org/annotations/symbols", "wiki/Derivative")
 _DISTRIBUTION = "sbml.org/annotations/distribution"
 _SIMPLER = "Simplify it, or name its parts with assignment rules."
@@ -107,13 +107,13 @@ def _apply(name: str, operands: list[Expr]) -> Expr | None:
     if name in ("plus", "times"):
         return plus(*operands) if name == "plus" else times(*operands)
     if name in ("and", "or"):
-        tests = operands if len(operands) > 1 else [*map(truth, operands)]
-        return join(name, tests, ONE if name == "and" else ZERO)
+        conditions = operands if len(operands) > 1 else [*map(truth, operands)]
+        return join(name, conditions, ONE if name == "and" else ZERO)
     if name == "xor":
-        tests = [*map(truth, operands)]
-        if len(tests) > 2:
-            return call("==", call("mod", plus(*tests), Number(2.0)), ONE)
-        return reduce(lambda a, b: call("!=", a, b), tests or [ZERO])
+        conditions = [*map(truth, operands)]
+        if len(conditions) > 2:
+            return call("==", call("mod", plus(*conditions), Number(2.0)), ONE)
+        return reduce(lambda a, b: call("!=", a, b), conditions or [ZERO])
     if name in ("min", "max") and operands:
         return join(name, operands, NAN)
     if name in RELATIONS and (name != "neq" or len(operands) == 2):
@@ -125,7 +125,8 @@ def _apply(name: str, operands: list[Expr]) -> Expr | None:
 
 def _children(node: Any) -> list[Any]:
     """The operands. libsbml nests a long sum or product to the left, which is undone here."""
-    kind, found = node.getType(), []
+    kind = node.getType()
+    found = []
     while kind in (libsbml.AST_PLUS, libsbml.AST_TIMES) and node.getNumChildren() == 2:
         if node.getChild(0).getType() != kind:
             break
@@ -139,16 +140,19 @@ class MathReader:
 
     def __init__(
         self,
-        source: Source,
+        source: SbmlFile,
         flat: FlatModel,
         meaning: Callable[[str], Expr | None],
         rate_of: Callable[[Expr], Expr | None],
     ) -> None:
-        self.source, self.flat, self.meaning, self.rate_of = source, flat, meaning, rate_of
+        self.source = source
+        self.flat = flat
+        self.meaning = meaning
+        self.rate_of = rate_of
         listed = source.document.getModel().getListOfFunctionDefinitions()
         self.functions = {function.getId(): function for function in listed}
         self.steps = self.last_step = self.parts = 0
-        # Honest use of functions multiplies a file's size by a small factor only.
+        # In a real model, expanding the functions multiplies the size by only a small factor.
         self.most_steps = 10 * (MOST_TERMS + source.elements)
         self.element: Any = None
         self.calls: list[str] = []
@@ -156,7 +160,9 @@ class MathReader:
 
     def read(self, element: Any, local: Mapping[str, Expr] | None = None) -> Expr:
         """The math of an element, where the ids in `local` hide the model's."""
-        self.element, self.calls, self.measures = element, [], {}
+        self.element = element
+        self.calls = []
+        self.measures = {}
         self.last_step = min(self.steps + 3 * MOST_TERMS, self.most_steps)
         try:
             return self.convert(element.getMath(), local or {})
@@ -206,9 +212,9 @@ class MathReader:
     def piecewise(self, operands: list[Expr]) -> Expr:
         result = operands.pop() if len(operands) % 2 else NAN
         while operands:
-            test, value = operands.pop(), operands.pop()
-            is_flag = is_test(test) and (value, result) == (ONE, ZERO)
-            result = test if is_flag else self.bounded(call("if", test, value, result))
+            condition, value = operands.pop(), operands.pop()
+            is_flag = is_condition(condition) and (value, result) == (ONE, ZERO)
+            result = condition if is_flag else self.bounded(call("if", condition, value, result))
         return result
 
     def expand(self, name: str, operands: list[Expr]) -> Expr:
@@ -248,7 +254,7 @@ class MathReader:
         return Ref(name)
 
     def measure(self, formula: Expr) -> tuple[int, int]:
-        """Size and depth. An argument is shared wherever it is used, so go by identity."""
+        """The size and depth of a formula. Shared parts are measured once, by their identity."""
         if not isinstance(formula, Call):
             return 1, 1
         if id(formula) not in self.measures:

@@ -18,10 +18,12 @@ from compartmental_plugins.sbml.symbols import (
 
 
 class Reactions:
-    """Reads every law first: only then is it known which reactions' ids formulas use."""
+    """Reads all kinetic laws before writing any, to learn which reactions' ids the formulas use."""
 
     def __init__(self, symbols: Symbols) -> None:
-        self.symbols, self.flat, self.source = symbols, symbols.flat, symbols.source
+        self.symbols = symbols
+        self.flat = symbols.flat
+        self.source = symbols.source
         self.sizes = {Ref(each.name) for each in symbols.values() if each.kind == "compartment"}
         self.laws: dict[str, Expr] = {}
         self.changes: dict[str, list[tuple[Symbol, int, Expr]]] = {}
@@ -32,7 +34,8 @@ class Reactions:
                 self.laws[reaction.getId()] = self.read_law(reaction)
 
     def read_law(self, reaction: Any) -> Expr:
-        name, local = reaction.getId(), {}
+        name = reaction.getId()
+        local = {}
         if reaction.isSetFast() and reaction.getFast():
             remedy = 'Remove fast="true", and give the reaction a high rate.'
             self.source.fail(reaction, f"the fast reaction '{name}' is not supported", remedy)
@@ -48,7 +51,8 @@ class Reactions:
         return self.symbols.math.read(reaction.getKineticLaw(), local)
 
     def read_changes(self, reaction: Any) -> list[tuple[Symbol, int, Expr]]:
-        symbols, changes = self.symbols, []
+        symbols = self.symbols
+        changes = []
         for side, reference in references(reaction):
             species = symbols.lookup(reference, reference.getSpecies(), "species")
             if species.element.getBoundaryCondition():
@@ -63,7 +67,8 @@ class Reactions:
             count = self.stoichiometry(reference)
             if key := species.element.getConversionFactor() or symbols.model.getConversionFactor():
                 factor = symbols.lookup(species.element, key, "parameter")
-                factor.used, count = True, times(Ref(factor.name), count)
+                factor.used = True
+                count = times(Ref(factor.name), count)
             changes.append((species, side, count))
         return changes
 
@@ -93,7 +98,9 @@ class Reactions:
             self.write_one(self.symbols[key], law)
 
     def write_one(self, reaction: Symbol, law: Expr) -> None:
-        flat, name, rate = self.flat, reaction.name, cancel(law, self.sizes)
+        flat = self.flat
+        name = reaction.name
+        rate = cancel(law, self.sizes)
         sides: dict[int, dict[str, float]] = {-1: {}, 1: {}}
         varying: dict[str, list[Expr]] = {}
         for species, side, count in self.changes[reaction.id]:
@@ -104,7 +111,8 @@ class Reactions:
                 terms[species.name] = terms.get(species.name, 0.0) + abs(count.value)
         left, right = sides[-1], sides[1]
         if reaction.used or varying or not (left or right):
-            flat.variables[name], rate = rate, Ref(name)
+            flat.variables[name] = rate
+            rate = Ref(name)
         for target, counts in varying.items():
             rule = FlatReaction({}, {target: 1.0}, times(plus(*counts), rate))
             flat.reactions[flat.claim(f"{name}_{target}")] = rule
@@ -124,8 +132,11 @@ class Reactions:
 def _two_ways(
     law: Expr, left: dict[str, float], right: dict[str, float], flat: FlatModel
 ) -> tuple[Expr, Expr] | None:
-    """The two rates of a law `c * (forward - reverse) / d`, if each way reads what it consumes
-    and nothing that only the other does. `beta * (1 - u) * S * I` is no such difference."""
+    """Split a kinetic law `c * (forward - reverse) / d` into its two rates, or return None.
+
+    Each direction must read the species that it consumes, and none that only the other consumes.
+    So `beta * (1 - u) * S * I` is not split.
+    """
     above, below = fraction(law)
     involved = left.keys() | right.keys()
 

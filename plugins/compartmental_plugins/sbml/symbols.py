@@ -1,4 +1,4 @@
-"""What each id of an SBML model is, what changes it, and what it is called here."""
+"""The ids of an SBML model: what each one is, what changes it, and its name in our model."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 from compartmental.plugin import Expr, FlatModel, Problems, Ref
 from compartmental_plugins.sbml.algebra import ZERO, over
-from compartmental_plugins.sbml.document import Source
+from compartmental_plugins.sbml.document import SbmlFile
 from compartmental_plugins.sbml.mathml import MathReader
 
 
@@ -70,9 +70,11 @@ def references(reaction: Any) -> Iterator[tuple[int, Any]]:
 
 
 class Symbols(dict[str, Symbol]):
-    def __init__(self, source: Source, flat: FlatModel, problems: Problems) -> None:
+    def __init__(self, source: SbmlFile, flat: FlatModel, problems: Problems) -> None:
         super().__init__()
-        self.source, self.flat, self.problems = source, flat, problems
+        self.source = source
+        self.flat = flat
+        self.problems = problems
         self.model = source.document.getModel()
         self.locals: dict[tuple[str, str], str] = {}
         """The name of each local parameter, by the ids of its reaction and itself."""
@@ -176,7 +178,8 @@ class Symbols(dict[str, Symbol]):
             alone = uses[own] == 1 and own not in self
             self.locals[reaction, own] = flat.claim(own if alone else f"{reaction}_{own}")
         for symbol in self.values():
-            # The amount's derivative would need the size's; and a size may depend on the species.
+            # Store the concentration where the amount would need the derivative of the size, or
+            # where the size may depend on the species.
             size = symbol.size
             moving = size and (size.assigned or (symbol.assigned and size.initial is not None))
             if moving and symbol.rule is not None:
@@ -192,6 +195,6 @@ def local_parameters(reaction: Any) -> list[Any]:
 
 
 def _has_size(compartment: Symbol, model: Any) -> bool:
-    """Level 3 lets a compartment of no dimensions have a size all the same."""
+    """Whether a compartment has a size. In Level 3 even one with no dimensions can have one."""
     setters = model.getInitialAssignment(compartment.id), model.getRule(compartment.id)
     return compartment.element.isSetSize() or any(each is not None for each in setters)

@@ -176,7 +176,7 @@ def test_groups_whose_cases_are_alike_share_a_queue():
 def test_the_conditions_are_proved_however_they_are_written(reactions):
     model = seir(**reactions)
     found = courses(model)
-    (pool,), state = found.pools, found.pools[0].base + 18 * found.pools[0].slope
+    (pool,), state = found.pools, found.pools[0].base + 18 * found.pools[0].per_person
     contact = compile_model(model).rates(state)[pool.channel]
     np.testing.assert_allclose(found.weights * contact, [[0.5 * 18 / 20]], rtol=1e-14)
     np.testing.assert_allclose(found.progress, [[0, 0.25]], rtol=1e-14)
@@ -241,7 +241,7 @@ def test_what_is_proved_of_a_random_formula_holds_in_every_state(count):
         except NotIndependent:
             continue
         (pool,) = cases.pools
-        contact = network.rates(pool.base + np.outer(s, pool.slope))[:, pool.channel]
+        contact = network.rates(pool.base + np.outer(s, pool.per_person))[:, pool.channel]
         found = network.rates(states)[:, pool.channel]
         if np.isfinite(contact).all():
             expected = contact * (states[:, cases.phases] @ cases.routes[0].sum(axis=1))

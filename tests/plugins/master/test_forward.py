@@ -170,5 +170,5 @@ def test_a_counter_runs_on_until_it_is_reset():
 def test_impossible_data_and_fractions_of_an_individual():
     network, follow = prepare(cm.load("sir").with_values(N=3), [1, 2, 3], [1], [2, 2, 0])
     assert np.isfinite(follow(network.frame(), exactly([2, 2, 0]))).tolist() == [True, False, False]
-    with pytest.raises(cm.CompartmentalError, match="not a whole number"):
+    with pytest.raises(cm.CompartmentalError, match="not an integer"):
         follow(network.frames({"I0": [0.5]})[0], exactly([2, 2, 0]))

@@ -359,7 +359,7 @@ def test_impossible_and_instant_transitions():
     starts, ends = [[5, 1, 0]] * 4, [[6, 0, 0], [5, 1, 1], [5, 1, 0], [4, 2, 0]]
     spans = [[0, 1], [0, 1], [2, 2], [2, 2]]
     assert transition(cm.load("sir"), starts, ends, spans).tolist() == [0, 0, 1, 0]
-    with pytest.raises(cm.CompartmentalError, match="not whole"):
+    with pytest.raises(cm.CompartmentalError, match="fractional"):
         transition(cm.load("sir"), [[5, 1, 0]], [[4.5, 1, 0]], [[0, 1]])
     with pytest.raises(cm.CompartmentalError, match="runs backwards"):
         transition(cm.load("sir"), [[5, 1, 0]], [[5, 1, 0]], [[2, 1]])
