@@ -29,10 +29,12 @@ def test_an_unknown_that_the_fit_tied_in_with_set_is_not_dropped(tmp_path):
     fitted = variant(ratio=4, beta="ratio * gamma")
     folder = folder_of(tmp_path, fitted, {"beta": "ratio * gamma"}, {"ratio": 4, "gamma": 0.25})
     with pytest.raises(
-        cm.CompartmentalError, match="'ratio' through its `set` of 'beta'.*\n.*model.yaml"
+        cm.CompartmentalError, match="'beta' follow the unknown 'ratio'.*\n.*model.yaml"
     ):
         read_study({"model": "sir", "sample": {"from": folder}})
-    read_study({"model": "sir", "sample": {"from": folder, "columns": ["gamma"]}})
+    read_study(
+        {"model": "sir", "set": {"beta": 1}, "sample": {"from": folder, "columns": ["gamma"]}}
+    )
     result = cm.study({"model": fitted, "sample": {"from": folder}})
     susceptible = fitted.compartments["S"]
     size = brentq(lambda z: 100 - z - susceptible * math.exp(-4 * z / 100), 50, 100)

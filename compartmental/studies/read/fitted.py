@@ -87,8 +87,8 @@ def check_against_fit(
         read = [each for each in unknowns if each in with_inputs(fitted, [name], ())]
         if lost := [each for each in read if each not in with_inputs(own, [name], ())]:
             fit.node.fail(
-                f"the fit estimated '{lost[0]}' through its `set` of '{name}', which the study's "
-                f"model lacks, so the draws of '{lost[0]}' would be lost",
+                f"the fit's `set` makes '{name}' follow the unknown '{lost[0]}', but in the "
+                "study's model it does not",
                 _USE_FITTED.format(fit.node.text) + ".",
             )
         if not with_inputs(fitted, [name], ()) & set(fit.unknowns):
