@@ -1,9 +1,9 @@
 """Divide each rate among the cases that cause it, for the effective reproduction number.
 
-Each formula is rewritten as a sum of `coefficient * cases`, by rules like those for a derivative.
-They differ in two ways. A factor that is not 0 without cases, such as 1 / N, keeps its present
-value. And a function's slope is that of its chord from no cases to the present ones. So the terms
-of a sum get what they would get as separate reactions.
+Each formula is rewritten as a sum of `coefficient * cases`, by rules like those of differentiation.
+They differ in two ways. A factor that is not 0 without cases, such as 1 / N, keeps its current
+value. And a function's derivative is replaced by its chord from no cases to the current ones. The
+terms of a sum therefore get the same shares as they would if they were separate reactions.
 
 The cases in the new formulas are *markers*: extra compartments that stay empty. The derivative of
 a rate by a marker is the coefficient.
@@ -37,19 +37,23 @@ from compartmental.spec.definition import Definition, Quantity
 from compartmental.spec.formulas import map_changes, map_formulas
 from compartmental.spec.model import Model
 
-_MARKED, _WITHOUT_CASES = "#marked ", "#without cases "
+_MARKED = "#marked "
+_WITHOUT_CASES = "#without cases "
 _LOST_IN_ROUNDING = Number(1e-8)
 
 
 class Attribution:
+    """Computes the part of each rate that is due to one case, from a model with markers."""
+
     def __init__(self, network: Network) -> None:
         self.network = network
         self.definition = structure_of(network).definition
-        self.marked = compile_model(Model(_Rewriter(self.definition).marked_model()))
+        self.marked = compile_model(Model(_MarkerRewriter(self.definition).marked_model()))
 
     def per_case(self, states: Array, times: Array, settings: Array, kinds: Array) -> Array:
         """Rows by channels by `kinds`: the part of each rate that is due to one case."""
-        own, marked, model = self.network.labels, self.marked.labels, self.network.model
+        own, marked = self.network.labels, self.marked.labels
+        model = self.network.model
         extended = np.zeros((len(states), self.marked.n_states))
         markers = np.zeros(self.network.n_states, int)
         for name in self.definition.compartments:
@@ -60,7 +64,9 @@ class Attribution:
         return self.marked.rate_slopes(extended, times, distinct, settings=settings)[..., position]
 
 
-class _Rewriter:
+class _MarkerRewriter:
+    """Rewrites a model's rates in terms of the markers."""
+
     def __init__(self, definition: Definition) -> None:
         def members(ref: Ref) -> Expr:
             names = definition.members(ref) if definition.group(ref.name) else [ref.name]
@@ -121,7 +127,10 @@ class _Rewriter:
         return self._chord(expr, parts)
 
     def _product(self, factors: tuple[Expr, ...], parts: list[Expr]) -> Expr:
-        """The factors that are 0 without cases share the product. If none is, all have a part."""
+        """The factors that are 0 without cases share the product equally.
+
+        If there is no such factor, all those that depend on the cases share it.
+        """
         terms = {
             k: multiply(*factors[:k], part, *factors[k + 1 :])
             for k, part in enumerate(parts)
@@ -138,6 +147,8 @@ class _Rewriter:
         return call("/", add(*counted), call("max", zeros, ONE))
 
     def _chord(self, expr: Call, parts: list[Expr]) -> Expr:
+        """Linearise a function along its chord, or by its derivative if the chord is too short."""
+
         def rise(of: Expr) -> Expr:
             return add(of, negate(self.without_cases(of)))
 

@@ -1,4 +1,4 @@
-"""The disease-free state, at which an invasion is judged."""
+"""The disease-free state, in which R0 and the outbreak probability are computed."""
 
 from __future__ import annotations
 
@@ -45,10 +45,14 @@ def disease_free_state(network: Network, given: Mapping[str, Any] | None = None)
 
 
 def fully_susceptible_state(network: Network) -> Array:
-    """The disease-free state with the immune made susceptible too: those who cannot be infected
-    where they are, and who can be traced back to a compartment where they could."""
+    """The disease-free state with the immune made susceptible too.
+
+    The immune are those who cannot be infected where they are, but who can be traced back to a
+    compartment where they could be.
+    """
     others = ~susceptible_states(network) & ~network.counters
-    shares, state = origins(network, 1.0 * others), disease_free_state(network)
+    shares = origins(network, 1.0 * others)
+    state = disease_free_state(network)
     return state * (shares.sum(axis=1) == 0) + state @ shares
 
 
@@ -59,22 +63,24 @@ def susceptible_states(network: Network) -> Array:
 
 
 def without_cases(network: Network, states: Array) -> Array:
+    """The states with each case returned to the compartment that it was infected from."""
     return states * (1 - network.infected) + states @ origins(network, network.infected)
 
 
 def origins(network: Network, leaving: Array) -> sparse.csr_array:
-    """States by states: the share of each state marked as `leaving` that came from each other.
+    """For each state marked as `leaving`, the fraction of its people that came from each other.
 
     A case is traced back along its moves to the nearest infections, which are those of its own
-    stratum. They share it as they share the incidence, so a perfect vaccine gets none. An infection
-    that takes from no compartment, such as an infected birth, has nowhere to return anyone to.
+    stratum. They share it in proportion to their incidence, so a perfect vaccine gets none. An
+    infection that takes from no compartment, such as an infected birth, returns nobody.
     """
-    change, diagonal = network.stoichiometry, sparse.diags_array
+    change = network.stoichiometry
+    diagonal = sparse.diags_array
     gained, lost = diagonal(leaving) @ change.maximum(0), (-change).maximum(0)
     sources, moved = diagonal(1 - leaving) @ lost, diagonal(leaving) @ lost
     taken = sources.sum(axis=0)
     is_entry = (taken > 0) & (leaving @ change > 1e-12)
-    # In `S -> I + W`, the person is not what is also made from nobody, as pathogen in water is.
+    # In `S -> I + W`, the person goes to I. W is also made from nothing, like pathogen in water.
     is_shed = gained @ (lost.sum(axis=0) == 0) > 0
     has_person = ~is_shed @ gained > 0
     gained = gained - diagonal(1.0 * is_shed) @ gained @ diagonal(1.0 * (is_entry & has_person))
@@ -90,7 +96,7 @@ def origins(network: Network, leaving: Array) -> sparse.csr_array:
 
 
 def _incidence(network: Network) -> Array:
-    """The rates when a few are infected everywhere. None is 0, so that shares of them exist."""
+    """The rates with a few infected everywhere. All are positive, so that they can be weights."""
     state = written_initial(network)
     few = 1e-6 * (np.abs(state).sum() or 1)
     rates = network.rates(np.where(network.infected, few, np.where(state == 0, 1e-40, state)))

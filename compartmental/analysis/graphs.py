@@ -10,10 +10,11 @@ from compartmental.expressions.evaluation import Array
 
 
 def reached_from(edges: sparse.sparray, sources: Array) -> Array:
-    """Whether each node can be reached from any of the marked ones, along edges row to column."""
-    edges, first = sparse.csr_array(edges), np.flatnonzero(sources)
+    """Whether each node can be reached from any of the `sources`. Edges go from row to column."""
+    edges = sparse.csr_array(edges)
+    first = np.flatnonzero(sources)
     size = len(sources)
-    # One more node, with an edge to every source, lets a single search do it.
+    # An extra node with an edge to every source makes one search enough.
     columns = np.concatenate([edges.indices, first]).astype(np.int32)
     starts = np.append(edges.indptr, len(columns)).astype(np.int32)
     graph = sparse.csr_array((np.ones(len(columns)), columns, starts), (size + 1, size + 1))

@@ -20,13 +20,13 @@ from compartmental.loading import ModelLike, as_model
 from compartmental.spec.model import definition_of
 
 _CRITICAL = 1 + 1e-14
-"""A reproduction number up to this is 1 but for rounding."""
+"""A reproduction number up to this equals 1 within rounding error."""
 _ALMOST_SURE = 1 - 2.0**-53
 _MOST_ROUNDS = 200
 
 
 def outbreak_probability(model: ModelLike, state: Mapping[str, Any] | None = None) -> float:
-    """Compute the chance that the initial cases start a large outbreak.
+    """Compute the probability that the initial cases start a large outbreak.
 
     Args:
         model: A model, or its name or path.
@@ -36,7 +36,7 @@ def outbreak_probability(model: ModelLike, state: Mapping[str, Any] | None = Non
         The probability that transmission never stops, if all else stays as it is at time 0.
 
     Raises:
-        CompartmentalError: The reproduction number is not defined, or the cases are not whole.
+        CompartmentalError: The reproduction number is not defined, or the cases are fractional.
     """
     model = as_model(model)
     _require_independent_cases(compile_model(model))
@@ -59,8 +59,9 @@ def outbreak_probability(model: ModelLike, state: Mapping[str, Any] | None = Non
 
 
 def _require_independent_cases(network: Network) -> None:
-    """Refuse what makes the first cases something other than one branching process."""
-    definition, reasons = structure_of(network).definition, []
+    """Refuse the features with which the first cases do not form one branching process."""
+    definition = structure_of(network).definition
+    reasons = []
     if "noise" in network.features:
         reasons.append(network.features["noise"])
     for name, event in definition.events.items():
@@ -79,9 +80,9 @@ def _require_independent_cases(network: Network) -> None:
 
 def _require_individuals(cases: CaseRates, first: Array, rates: Array) -> None:
     network = cases.network
-    for name in set(network.model.infected) & set(definition_of(network.model).continuous):
+    if continuous := set(network.model.infected) & set(definition_of(network.model).continuous):
         raise CompartmentalError(
-            f"the outbreak probability needs whole cases, and '{name}' is continuous",
+            f"the outbreak probability needs whole cases, and '{min(continuous)}' is continuous",
             "Take it out of `continuous`, so that it is counted.",
         )
     if not is_whole(first).all():
@@ -93,8 +94,10 @@ def _require_individuals(cases: CaseRates, first: Array, rates: Array) -> None:
         )
     needs = network.reactants[cases.kinds][:, cases.channels].T.toarray()
     alone = (needs.sum(axis=1, keepdims=True) == needs) & np.isin(needs, (0, 1))
-    whole = is_whole(cases.gained.T.toarray()).all(axis=1, keepdims=True)
-    for channel, _ in np.argwhere((rates > 0) & ~(alone & whole))[:1]:
+    in_integers = is_whole(cases.gained.T.toarray()).all(axis=1, keepdims=True)
+    invalid = ((rates > 0) & ~(alone & in_integers)).any(axis=1)
+    if invalid.any():
+        channel = invalid.argmax()
         raise CompartmentalError(
             "the outbreak probability is not defined: one case alone cannot bring about "
             f"'{network.labels.channel(cases.channels[channel])}' as a whole number of cases",
@@ -103,10 +106,10 @@ def _require_individuals(cases: CaseRates, first: Array, rates: Array) -> None:
 
 
 def _survival(rates: Array, offspring: sparse.csr_array, keeps: Array) -> Array:
-    """For one case of each kind, the chance that its line lasts.
+    """For one case of each kind, the probability that its line of descent never dies out.
 
-    Newton's method falls to it from 1 without overshooting (Hautphenne, Latouche and Remiche
-    2008). Working with survival, not extinction, keeps its digits near the threshold.
+    Newton's method converges to it monotonically from 1 (Hautphenne, Latouche and Remiche 2008).
+    Solving for survival, and not for extinction, preserves precision near the threshold.
     """
     survival = np.full(rates.shape[1], _ALMOST_SURE)
     for _ in range(_MOST_ROUNDS):
@@ -114,13 +117,14 @@ def _survival(rates: Array, offspring: sparse.csr_array, keeps: Array) -> Array:
         lasts = -np.expm1(logs)  # whether any line that a channel starts lasts
         # The rate at which a case either ends or starts a line that lasts.
         decides = np.where(keeps, lasts, 1) @ rates
-        slopes = sparse.diags_array(np.exp(logs)) @ offspring
-        slopes = slopes @ sparse.diags_array(1 / (1 - survival))
+        derivatives = sparse.diags_array(np.exp(logs)) @ offspring
+        derivatives = derivatives @ sparse.diags_array(1 / (1 - survival))
         weights = rates * (1 - keeps[:, None] * survival)
-        jacobian = np.diag(decides) - (slopes.T @ weights).T
+        jacobian = np.diag(decides) - (derivatives.T @ weights).T
         step = np.linalg.solve(jacobian, survival * decides - lasts @ rates)
-        survival, before = np.clip(survival - step, 0, _ALMOST_SURE), survival
-        # Steps only go down, until rounding error is all that is left.
+        before = survival
+        survival = np.clip(survival - step, 0, _ALMOST_SURE)
+        # The iterates decrease until only rounding error is left.
         if (step <= 1e-14 * before).all() or survival.sum() >= before.sum():
             return survival
     raise CompartmentalError(

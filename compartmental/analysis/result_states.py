@@ -1,4 +1,4 @@
-"""From a result back to the network's own states, times and settings."""
+"""Recover the network's states, times and settings from a result."""
 
 from __future__ import annotations
 
@@ -72,7 +72,7 @@ class ResultStates:
         return array.values.reshape(len(self.times), int(np.prod(array.shape[len(self.dims) :])))
 
     def _states(self) -> Array:
-        """Results hold only the sum over stages, which is all that formulas read: use stage 1."""
+        """The states, with everyone in stage 1. Formulas read only the sum over the stages."""
         labels, model = self.network.labels, self.network.model
         states = np.zeros((len(self.times), self.network.n_states))
         for name in model.compartments:
@@ -85,8 +85,9 @@ class ResultStates:
         return states
 
     def _settings(self) -> Array:
-        """From the timetable; or if they differ by path, from variables that record them."""
-        network, written = self.network, definition_of(self.network.model)
+        """The settings, from the timetable, or from recorded variables if they differ by path."""
+        network = self.network
+        written = definition_of(network.model)
         in_force = {name: self._rows(name) for name in written.interventions}
         try:
             return network.settings_at(self.times, in_force)
@@ -106,7 +107,8 @@ class ResultStates:
             if [(s.variable, s.offset) for s in value.subscripts]
             == [(loop.variable, 0) for loop in variable.loops]
         }
-        values, unknown = values | copies, unknown - copies.keys()
+        values |= copies
+        unknown -= copies.keys()
         settings = np.tile(written_frame(network)[network.setting_slots], (len(self.times), 1))
         columns = _by_name(network, settings)
         tables = [each for name, each in plain.parameters.items() if name not in columns]
@@ -123,7 +125,7 @@ class ResultStates:
         return settings
 
     def _require_settings_as_stored(self) -> None:
-        """A resumed run keeps what the events of an earlier model did, which this one may lack."""
+        """Refuse a resumed result whose parameters were set by events that its model lacks."""
         at_end = self.times == json.loads(self.result.attrs["options"])["until"]
         stored = unpack(self.result.attrs[ATTRIBUTE])[1][: self.settings.shape[1]].T
         actual, assumed = (_by_name(self.network, each) for each in (stored, self.settings[at_end]))
@@ -144,7 +146,7 @@ def _by_name(network: Network, settings: Array) -> dict[str, Array]:
 
 
 def _scheduled_events(written: Definition, plain: Definition) -> tuple[dict[str, Event], set[str]]:
-    """The changes of parameters that are the same on every path, and the parameters that are not.
+    """The events that change parameters alike on every path, and the parameters that may differ.
 
     `plain` is the same model with its interventions written as parameters.
     """

@@ -21,14 +21,14 @@ class Stay:
 
     mean: Array
     shares: dict[str, Array]
-    """The chance of leaving by each reaction that anyone leaves by."""
+    """The probability of leaving by each reaction, where that is above 0."""
 
 
 def stay_in(network: Network, compartment: str) -> Stay | None:
-    """A newcomer's stay, if the rates per head were always those at the start of a run.
+    """The stay of a new arrival, if the per-capita rates kept their values at the start of a run.
 
     Args:
-        network: The model.
+        network: The compiled model that has the compartment.
         compartment: The name of a compartment.
 
     Returns:
@@ -37,7 +37,8 @@ def stay_in(network: Network, compartment: str) -> Stay | None:
     numbers = network.labels.state_numbers(compartment)
     if numbers.size * network.n_channels > _MOST_NUMBERS:
         return None
-    states, state = numbers.ravel(), network.initial()
+    states = numbers.ravel()
+    state = network.initial()
     state[states] = np.maximum(state[states], 1e-9 * (np.abs(state).sum() or 1))
     change = sparse.csr_array(network.stoichiometry[states])
     lost, gained = (-change).maximum(0), change.maximum(0)
@@ -46,8 +47,8 @@ def stay_in(network: Network, compartment: str) -> Stay | None:
     kept = np.minimum(gained.sum(axis=0) / np.maximum(lost.sum(axis=0), 1), 1)
     exits = sparse.csr_array(hazards.multiply(1 - kept))
     moves = hazards.multiply(kept / np.maximum(gained.sum(axis=0), 1e-300)) @ gained.T
-    is_sound = np.isfinite(hazards.data).all() and (hazards.data >= 0).all()
-    if not (is_sound and reached_from(moves.T > 0, exits.sum(axis=1) > 0).all()):
+    is_valid = np.isfinite(hazards.data).all() and (hazards.data >= 0).all()
+    if not (is_valid and reached_from(moves.T > 0, exits.sum(axis=1) > 0).all()):
         return None
     solver = splu(sparse.csc_array(sparse.diags_array(hazards.sum(axis=1)) - moves))
     first = np.s_[:: numbers.shape[-1]]

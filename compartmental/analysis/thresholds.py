@@ -1,4 +1,4 @@
-"""Find a rate that switches between no cases and one, where its slope at 0 says nothing."""
+"""Find rates that switch between no cases and one, so that their derivative at 0 is misleading."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ from compartmental.spec.values import Values
 
 
 def early_switches(network: Network, few: Array, kinds: Array) -> Iterator[tuple[str, str]]:
-    """Each reaction that changes the cases, with a test or rounding that one more case changes.
+    """Each condition or rounding whose value one case changes, with the name of its reaction.
 
     Args:
-        network: The model.
-        few: A state with next to no cases.
+        network: The compiled model. Only reactions that change the cases are searched.
+        few: A state with almost no cases.
         kinds: The infected states to which a case is added, one at a time.
     """
     switches = list(_switches_on_cases(structure_of(network).definition))

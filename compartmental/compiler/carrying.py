@@ -1,4 +1,4 @@
-"""Carry the frames of runs over to a model that has been changed, so that they can go on in it."""
+"""Convert the frames of runs to those of a changed model, so that the runs can be resumed in it."""
 
 from __future__ import annotations
 
@@ -20,20 +20,21 @@ from compartmental.spec.expansion import expanded
 from compartmental.spec.model import definition_of
 from compartmental.spec.values import Values
 
-Key = tuple[str, int]
+EventKey = tuple[str, int]
 """An event of the file, and the number of one of its strata."""
 
 
 def carried_frames(old: Network, frames: Array, new: Network) -> Array:
     """Frames of `new` with the time, states, settings and memory of these frames of `old`.
 
-    Things are matched by name. A parameter keeps the value that an event gave it, unless its
-    definition in the new model gives another value than that in the old one.
+    Blocks are matched by name. A parameter keeps the value that an event gave it, unless the new
+    model defines it with a different value from the old one.
     """
     if new is old:
         return frames.copy()
     carried = np.repeat(new.frame()[None], len(frames), axis=0)
-    carried[:, 0], blocks = frames[:, 0], structure_of(new).program.blocks
+    carried[:, 0] = frames[:, 0]
+    blocks = structure_of(new).program.blocks
     for block in structure_of(old).program.of_kind(Kind.STATE, Kind.SETTING):
         other = blocks.get(block.name)
         if other and (other.kind, other.shape) == (block.kind, block.shape):
@@ -64,8 +65,9 @@ def carried_frames(old: Network, frames: Array, new: Network) -> Array:
 
 
 def _warn_of_undone_events(old: Network, frames: Array, new: Network) -> None:
-    """A parameter that no event of the new model sets is a constant, and loses what one did."""
-    written, start, new_start = structure_of(old).written, old.frame(), new.frame()
+    """Warn of a parameter that an event had set, but that is a constant in the new model."""
+    written = structure_of(old).written
+    start, new_start = old.frame(), new.frame()
     for name in sorted(written.parameters_set_by(*written.events.values())):
         span = structure_of(old).program.blocks[name].span
         block = structure_of(new).program.blocks.get(name)
@@ -79,19 +81,22 @@ def _warn_of_undone_events(old: Network, frames: Array, new: Network) -> None:
             )
 
 
-def _numbers(network: Network) -> dict[Key, int]:
+def _numbers(network: Network) -> dict[EventKey, int]:
     """The number that the kernels give each event."""
-    seen, numbers = Counter[str](), {}
+    seen: Counter[str] = Counter()
+    numbers = {}
     for number, each in enumerate(structure_of(network).timetable.written):
         numbers[each.name, seen[each.name]] = number
         seen[each.name] += 1
     return numbers
 
 
-def _due(network: Network, now: float) -> tuple[set[Key], set[tuple[Key, float]]]:
+def _due(network: Network, now: float) -> tuple[set[EventKey], set[tuple[EventKey, float]]]:
     """The events that are due now, and the earlier firings of those that do not repeat."""
-    frame, schedule = network.frame(), structure_of(network).timetable.schedule
-    keys, at_present, past = list(_numbers(network)), set(), set()
+    frame = network.frame()
+    schedule = structure_of(network).timetable.schedule
+    keys = list(_numbers(network))
+    at_present, past = set(), set()
     for row, entry in enumerate(schedule):
         if next_due(frame, schedule, row, math.nextafter(now, -1)) == now:
             at_present.add(keys[entry[DUE_EVENT]])
@@ -101,14 +106,17 @@ def _due(network: Network, now: float) -> tuple[set[Key], set[tuple[Key, float]]
 
 
 def _carry_memory(old: Network, frames: Array, new: Network, carried: Array) -> None:
+    """Copy what each event remembers, and queue the new events that are due at this instant."""
     before, after = frames[:, structure_of(old).memory], carried[:, structure_of(new).memory]
     now = frames[0, 0]
-    known, numbers, table = _numbers(old), _numbers(new), structure_of(new).timetable
+    known, numbers = _numbers(old), _numbers(new)
+    table = structure_of(new).timetable
     after[:, LAST_SCHEDULED] = now
     for key in known.keys() & numbers.keys():
         source, target = PER_EVENT + 3 * known[key], PER_EVENT + 3 * numbers[key]
         after[:, target : target + 3] = before[:, source : source + 3]
-    (had_fired, old_past), (is_due, past) = _due(old, now), _due(new, now)
+    had_fired, old_past = _due(old, now)
+    is_due, past = _due(new, now)
     for key, time in sorted(past - old_past):
         if not (event := table.written[numbers[key]]).intervention:
             warn(
@@ -133,8 +141,9 @@ def _carry_memory(old: Network, frames: Array, new: Network, carried: Array) -> 
 
 
 def _update_followers(old: Network, frames: Array, new: Network, carried: Array) -> None:
-    """Compute the parameters that are defined from some that events set."""
-    structure, old_blocks = structure_of(new), structure_of(old).program.blocks
+    """Recompute the parameters that are defined in terms of those that events set."""
+    structure = structure_of(new)
+    old_blocks = structure_of(old).program.blocks
     are_set = {target.name for each in structure.lowered.events for _, target in each.writes}
     following = _followers(new)
     for name in (name for name in structure.constants if name in following):
@@ -150,8 +159,9 @@ def _followers(network: Network) -> set[str]:
 
 
 def _as_defined(network: Network, frames: Array, name: str) -> Array:
-    """What a parameter's definition gives in these frames, whatever an event has set it to."""
-    lowered, span = structure_of(network).lowered, network.setting_slots
+    """The value of a parameter's definition in these frames, ignoring any event that set it."""
+    lowered = structure_of(network).lowered
+    span = network.setting_slots
     own = lowered.program.blocks[name].span
     if name not in _followers(network):
         return network.frame()[own]

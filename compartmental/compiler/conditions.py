@@ -21,10 +21,11 @@ _ASKED = "#asked"
 
 
 def formula_at(network: Network, text: Any, states: Array, what: str) -> Array:
-    """A formula in the model's language, at each row of states. It may not depend on time."""
+    """Evaluate a formula of the model at each row of `states`. It may not depend on time."""
     if not isinstance(text, str):
         raise CompartmentalError(f"{what} must be text, not {text!r:.40}", 'Write it as "I >= 20".')
-    definition, problems = definition_of(network.model), Problems()
+    definition = definition_of(network.model)
+    problems = Problems()
     formula = parse(text, lambda offset: Place(what, 1, offset + 1, text))
     formula = Names(definition, problems).expression(formula)
     problems.raise_any()
@@ -39,12 +40,13 @@ def formula_at(network: Network, text: Any, states: Array, what: str) -> Array:
 
 def bound_rows(network: Network, bounds: Mapping[str, Any] | None) -> tuple[Array, Array]:
     """`{"S + I": 200}` as rows of weights over the states, and the most that each sum may be."""
-    bounds, size = {} if bounds is None else bounds, network.n_states
+    bounds = {} if bounds is None else bounds
+    size = network.n_states
     example = 'Write `bounds={"I": 50, "S + I + R": 200}`.'
     if not isinstance(bounds, Mapping):
         raise CompartmentalError("`bounds` must map compartments to their largest counts", example)
     # Each bound is evaluated with nobody present, then with one individual in each state in turn,
-    # which gives its weights, and last with uneven counts, which tests that it is a sum.
+    # which gives its weights, and last with uneven counts, which checks that it is linear.
     mixture = 1.0 + np.arange(size) * 7 % 11
     probes = np.vstack([np.zeros(size), np.eye(size), mixture]) if bounds else mixture
     rows = np.zeros((len(bounds), size))
@@ -82,4 +84,4 @@ def counts_by_state(network: Network, counts: Mapping[str, Any]) -> dict[int, in
 def _require_count(what: str, value: Any) -> None:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_number and 0 <= value <= 2**53 and value == int(value)):
-        raise CompartmentalError(f"{what} cannot be {value!r:.40}", "Give a whole number from 0.")
+        raise CompartmentalError(f"{what} cannot be {value!r:.40}", "Give an integer from 0.")

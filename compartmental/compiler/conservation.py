@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-Row = dict[int, Fraction]
+SparseRow = dict[int, Fraction]
 
 
 def conservation_laws(stoichiometry: sparse.csc_array) -> sparse.csr_array:
-    """A basis of whole-number laws, one to a row, found in exact arithmetic."""
+    """A basis of conservation laws with integer weights, one to a row, by exact arithmetic."""
     # A move of one individual forces equal weights at its two ends. Joining those states first
     # leaves little or nothing to eliminate, however many strata there are.
     states = stoichiometry.shape[0]
@@ -23,7 +23,7 @@ def conservation_laws(stoichiometry: sparse.csc_array) -> sparse.csr_array:
     joined = sparse.csr_array((np.ones(states), (group, np.arange(states))), (count, states))
     rest = sparse.csc_array(joined @ stoichiometry[:, np.flatnonzero(~is_move)])
     rest.eliminate_zeros()
-    pivots: dict[int, Row] = {}
+    pivots: dict[int, SparseRow] = {}
     for start, stop in zip(rest.indptr[:-1], rest.indptr[1:], strict=True):
         pairs = zip(rest.indices[start:stop].tolist(), rest.data[start:stop].tolist(), strict=True)
         _eliminate({k: Fraction(v).limit_denominator(10**9) for k, v in pairs}, pivots)
@@ -39,8 +39,8 @@ def conservation_laws(stoichiometry: sparse.csc_array) -> sparse.csr_array:
     return sparse.csr_array(basis.tocsr() @ joined)
 
 
-def _eliminate(row: Row, pivots: dict[int, Row]) -> None:
-    """Add a row to a reduced echelon form, whose rows are kept without their pivot's 1."""
+def _eliminate(row: SparseRow, pivots: dict[int, SparseRow]) -> None:
+    """Add a row to a reduced echelon form. Its rows are stored without the 1 at their pivot."""
     for pivot in [column for column in row if column in pivots]:
         _subtract(row, row.pop(pivot), pivots[pivot])
     if row:
@@ -52,7 +52,7 @@ def _eliminate(row: Row, pivots: dict[int, Row]) -> None:
         pivots[pivot] = row
 
 
-def _subtract(row: Row, factor: Fraction, other: Row) -> None:
+def _subtract(row: SparseRow, factor: Fraction, other: SparseRow) -> None:
     for column, value in other.items():
         row[column] = row.get(column, Fraction(0)) - factor * value
         if not row[column]:

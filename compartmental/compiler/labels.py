@@ -21,11 +21,15 @@ from compartmental.spec.strata import stratum_name
 
 
 class Labels:
-    """The `by_` methods split the last axis of an array into one array for each name, with that
-    name's strata as its last axes."""
+    """The user's names for numbered states and channels.
+
+    The `by_` methods split the last axis of an array into one array for each name, with that
+    name's strata as its last axes.
+    """
 
     def __init__(self, definition: Definition, lowered: Lowered) -> None:
-        self._definition, self._lowered = definition, lowered
+        self._definition = definition
+        self._lowered = lowered
         self._loops = {name: each.loops for name, each in definition.quantities().items()}
         for section in (definition.reactions, definition.interventions):
             self._loops |= {name: each.loops for name, each in section.items()}
@@ -80,9 +84,11 @@ class Labels:
 
     def bad_rate(self, channel: int, rate: float, t: float, state: Array) -> CompartmentalError:
         """The error for a rate that is NaN, infinite or negative."""
-        name, block = self.channel(channel), self._block_of(self._rates[0].offset + channel)
+        name = self.channel(channel)
+        block = self._block_of(self._rates[0].offset + channel)
         written = block.name.removeprefix(rate_block(""))
-        reaction, program = self._lowered.reactions[written].reaction, self._lowered.program
+        reaction = self._lowered.reactions[written].reaction
+        program = self._lowered.program
         position = channel + self._rates[0].offset - block.offset
         slots = (program.slots(ref, reaction.loops).flat[position] for ref in reaction.compartments)
         moved = [int(slot) - self._states[0].offset for slot in slots]
@@ -102,7 +108,8 @@ class Labels:
         definition = self._definition
         dims: list[str] = []
         for loop in self._loops[name]:
-            dim, repeat = loop.dimension, 1
+            dim = loop.dimension
+            repeat = 1
             while dim in dims or (
                 repeat > 1 and (dim in self._loops or dim in definition.dimensions)
             ):
@@ -118,14 +125,15 @@ class Labels:
         }
 
     def by_compartment(self, states: Array) -> dict[str, Array]:
-        """Stages are added up."""
+        """The count of each compartment, with its stages added up."""
         blocks = self._states[: len(self._definition.compartments)]
         arrays = _split(states, blocks)
         return {b.name: _without_stages(arrays[b.name], b, None) for b in blocks}
 
     def by_reaction(self, counts: Array) -> dict[str, Array]:
-        """Stages are added up, but a step from one stage to the next is not a reaction."""
-        arrays, found = _split(counts, self._rates), {}
+        """The count of each reaction over all stages, without the steps between two stages."""
+        arrays = _split(counts, self._rates)
+        found = {}
         for block, (name, each) in zip(self._rates, self._lowered.reactions.items(), strict=True):
             found[name] = _without_stages(arrays[block.name], block, each)
         return {
@@ -136,7 +144,7 @@ class Labels:
         }
 
     def by_intervention(self, settings: Array) -> dict[str, Array]:
-        """1 where each is in force, and 0 where it is not."""
+        """For each intervention, 1 where it is in force and 0 where it is not."""
         if not (names := self._definition.interventions):
             return {}
         arrays = _split(settings, self._lowered.program.of_kind(Kind.SETTING))
@@ -147,7 +155,8 @@ class Labels:
 
 
 def _split(array: Array, blocks: list[Block]) -> dict[str, Array]:
-    parts, start = {}, 0
+    parts = {}
+    start = 0
     for block in blocks:
         part = array[..., start : start + block.size]
         parts[block.name] = part.reshape((*array.shape[:-1], *block.shape))

@@ -1,7 +1,7 @@
 """The steady state that a model's ODE leads to, with NumPy and SciPy alone.
 
-The ODE is followed until it is plain where it is going, so that the right one of several steady
-states is found. Newton's method then gives that state to rounding error.
+The ODE is integrated until it is clear which of several steady states it approaches. Newton's
+method then gives that state to rounding error.
 """
 
 from __future__ import annotations
@@ -19,7 +19,8 @@ from compartmental.compiler.structure import Structure
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 
-_MOST_STEPS, _MOST_STATES = 30_000, 4_000
+_MOST_STEPS = 30_000
+_MOST_STATES = 4_000
 _GROWTH_LIMIT = 1e15
 _ROUNDING = 1e-10
 _FOLLOW_IT = "Run the model to see what it does."
@@ -36,14 +37,16 @@ class Ode:
 
     @staticmethod
     def of(structure: Structure, frame: Array) -> Ode:
-        """With the parameters of a frame, at time 0. The counts of reactions do not move."""
-        moving, columns = ~structure.counters, np.arange(len(structure.counters))
+        """The ODE with the parameters of a frame, at time 0. Counts of reactions are held fixed."""
+        moving = ~structure.counters
+        columns = np.arange(len(structure.counters))
         change = sparse.csc_array(sparse.diags_array(1.0 * moving) @ structure.stoichiometry)
         rates = partial(structure.rates.values, frame, 0.0, settings=None)
         slopes = partial(structure.rates.slopes, frame, 0.0, settings=None, columns=columns)
         return Ode(change, rates, slopes, moving)
 
     def whole(self, x: Array) -> Array:
+        """The full state vector, from the values of the moving states."""
         state = np.zeros(len(self.moving))
         state[self.moving] = x
         return state
@@ -72,12 +75,15 @@ class Ode:
         return directions[strengths < 1e-12]
 
     def eigenvalues(self, x: Array, laws: Array) -> Array:
-        """Those of the Jacobian within the laws, by falling real part. Rounding error is 0."""
+        """The eigenvalues of the Jacobian restricted by the conservation `laws`.
+
+        They are sorted by decreasing real part. Parts within rounding error of 0 are set to 0.
+        """
         basis = linalg.null_space(laws) if len(laws) else np.eye(len(x))
         jacobian = self.jacobian(x)
         if not np.isfinite(jacobian).all():
             raise CompartmentalError(
-                "the steady state has no stability to compute: a rate has no finite slope there",
+                "the stability of the steady state is undefined: a rate has no finite derivative",
                 "Look for a root, or a power below 1, of a count that is 0.",
             )
         values = np.linalg.eigvals(basis.T @ jacobian @ basis).astype(complex)
@@ -91,19 +97,20 @@ def steady_state(structure: Structure, frame: Array, start: Array) -> Array:
     """Find the steady state that a state leads to.
 
     Args:
-        structure: The model.
-        frame: Gives its parameters.
+        structure: The compiled model whose ODE is solved.
+        frame: The frame that holds its parameters.
         start: The state to start from.
 
     Returns:
-        The state. It is unstable only if `start` is steady already, or if what would grow is
-        absent from the start, as the infection is when nobody is infected.
+        The steady state. It is unstable only if `start` is already steady, or if what would grow
+        is absent from `start`, as the infection is when nobody is infected.
 
     Raises:
         CompartmentalError: If the model cycles, grows without end, does not settle, or has a
             continuum of steady states.
     """
-    ode, signed = Ode.of(structure, frame), structure.among(structure.written.continuous)
+    ode = Ode.of(structure, frame)
+    signed = structure.among(structure.written.continuous)
     change, rates = ode.change, ode.rates
     if len(start) > _MOST_STATES:
         raise CompartmentalError(
@@ -130,7 +137,8 @@ def continuum_error() -> CompartmentalError:
 
 def _ever_filled(change: sparse.csc_array, rates: Callable[[Array], Array], start: Array) -> Array:
     """The states that hold anyone at the start, and those that can be filled from them."""
-    filled, size = start != 0, np.abs(start).sum() or 1
+    filled = start != 0
+    size = np.abs(start).sum() or 1
     while True:
         probes = (np.where(filled, np.maximum(start, x * size), 0) for x in (1e-9, 1))
         gains = [abs(change) @ (np.abs(rates(probe)) > 0) > 0 for probe in probes]
@@ -143,7 +151,8 @@ def _settle(ode: Ode, start: Array, signed: Array, names: list[str]) -> Array:
     size = np.abs(start).max() or 1
     laws = None
     for times, path in _follow(ode, start, signed):
-        x, largest = path[-1], np.abs(path).max(axis=0)
+        x = path[-1]
+        largest = np.abs(path).max(axis=0)
         if np.abs(x).max() > _GROWTH_LIMIT * size:
             if (x * ode.velocity(x))[np.abs(x).argmax()] < 0:
                 break  # the ODE says that it shrinks, so the growth is the solver's error
@@ -182,9 +191,9 @@ def _settle(ode: Ode, start: Array, signed: Array, names: list[str]) -> Array:
 
 
 def _follow(ode: Ode, start: Array, signed: Array) -> Iterator[tuple[Array, Array]]:
-    """Solve the ODE, giving the times and states so far ever more rarely.
+    """Integrate the ODE, and yield the times and states so far at growing intervals.
 
-    Counts are followed as logarithms, so that cases survive the trough between two epidemics.
+    Counts are integrated as logarithms, so that cases survive the trough between two epidemics.
     """
     from scipy.integrate import LSODA
 
@@ -205,7 +214,8 @@ def _follow(ode: Ode, start: Array, signed: Array) -> Iterator[tuple[Array, Arra
     least = 1e-6 * np.abs(start[start != 0]).min(initial=size)
     first = np.where(signed, start / size, np.log(np.maximum(start, least)))
     solver = LSODA(velocity, 0, first, 1e40, rtol=1e-9, atol=1e-6, jac=jacobian)
-    times, path, due = [0.0], [counts(first)], 100.0
+    times, path = [0.0], [counts(first)]
+    due = 100.0
     while solver.status == "running" and len(times) < _MOST_STEPS:
         solver.step()
         if solver.status == "failed" or not np.isfinite(solver.y).all():
@@ -227,7 +237,7 @@ class _Oscillation:
 
     state: int
     heights: Array
-    """From each peak down to the next trough."""
+    """The height of each wave, from its peak down to the next trough."""
     period: float
     centre: Array
     """The mean of every state over the last wave."""
@@ -254,7 +264,7 @@ class _Oscillation:
 
     @property
     def is_dying_down(self) -> bool:
-        """Whether the heights fall towards 0 and not to those of a cycle (Aitken's limit)."""
+        """Whether Aitken's extrapolation of the heights is near 0, unlike for a limit cycle."""
         before, last = -np.diff(self.heights)
         if min(before, last) < 0.01 * self.heights[-1]:
             return False
@@ -264,7 +274,7 @@ class _Oscillation:
 def _newton(ode: Ode, x: Array, laws: Array, totals: Array, signed: Array) -> Array | None:
     """The steady state near `x` that has these totals, or None if the method finds none."""
     unit = np.where(signed, np.abs(x).max() or 1, x)
-    # A law makes the equation of one state redundant, and takes its place.
+    # Each conservation law makes one state's equation redundant, and replaces it.
     replaced = linalg.qr(laws * unit, mode="r", pivoting=True)[1][: len(laws)] if len(laws) else []
     for _ in range(40):
         matrix, residual = ode.jacobian(x), ode.velocity(x)

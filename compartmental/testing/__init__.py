@@ -52,7 +52,7 @@ def check_backend(backend: Backend | str, check: str | None = None, /, **options
         backend: A `Backend`, which need not be installed, or the name of an installed one.
         check: One of `CHECKS`; by default all of them.
         **options: Options for each run, unless a check needs a value of its own. With them, a
-            backend that is not `exact` must be within 3%. More `runs` find smaller faults.
+            backend that is not `exact` must be within 3%. More `runs` detect smaller errors.
 
     Returns:
         The checks that passed, and those that were skipped because they do not apply.
@@ -63,7 +63,8 @@ def check_backend(backend: Backend | str, check: str | None = None, /, **options
     if check and check not in CHECKS:
         raise CompartmentalError(f"there is no check '{check}'", suggest(check, CHECKS, "checks"))
     trial = Trial(discover().backend(backend) if isinstance(backend, str) else backend, options)
-    report, failures = Report(), {}
+    report = Report()
+    failures = {}
     for name in [check] if check else CHECKS:
         try:
             _CHECKS[name](trial)
@@ -80,7 +81,7 @@ def check_backend(backend: Backend | str, check: str | None = None, /, **options
 
 
 def _verdict(trial: Trial, failures: dict[str, Exception]) -> str:
-    """Each different error once, with the checks that met it, and then the likely causes."""
+    """The message: each distinct error with the checks that raised it, then the likely causes."""
     checks: dict[str, list[str]] = {}
     for name, error in failures.items():
         checks.setdefault(f"{type(error).__name__}: {error}", []).append(name)

@@ -1,4 +1,4 @@
-"""Checks of what every backend owes its callers: declarations, layout, repeatability, errors."""
+"""Checks that apply to every backend: its declaration, its layout, repeatability and errors."""
 
 from __future__ import annotations
 
@@ -42,7 +42,8 @@ def declaration(trial: Trial) -> None:
 
 def layout(trial: Trial) -> None:
     """The result has the standard names, starts at the initial state and conserves people."""
-    result, gives = trial.run(EPIDEMIC, runs=_FEW), trial.backend.gives
+    result = trial.run(EPIDEMIC, runs=_FEW)
+    gives = trial.backend.gives
     names = {
         "paths": ["S", "I", "R", "prevalence", "infection", "recovery", *EPIDEMIC_QUANTITIES],
         "moments": [f"{name}_{moment}" for name in "SIR" for moment in ("mean", "sd")],
@@ -82,7 +83,7 @@ def epidemic_quantities(trial: Trial) -> None:
 
 
 def summary(trial: Trial) -> None:
-    """`record="summary"` gives no paths, and epidemic quantities with the same law."""
+    """`record="summary"` gives no paths, and epidemic quantities with the same distribution."""
     skip_unless(trial.backend.gives == "paths", "it gives no paths")
     full, brief = (trial.run(EPIDEMIC, record=record) for record in ("paths", "summary"))
     require("time" not in brief.dims, "the summary has paths")
@@ -94,7 +95,7 @@ def summary(trial: Trial) -> None:
 
 
 def repeatable(trial: Trial) -> None:
-    """The attributes of a result repeat it."""
+    """The model and options stored in a result reproduce it."""
     first = trial.run(EPIDEMIC, runs=_FEW, seed=None)
     again = trial.run(loads(first.attrs["model"]), **json.loads(first.attrs["options"]))
     require(first.equals(again), "the same model and options gave another result")
@@ -103,11 +104,11 @@ def repeatable(trial: Trial) -> None:
 def streams(trial: Trial) -> None:
     """Run i depends on the seed and on i, and not on the threads or the other runs."""
     skip_unless(trial.backend.stochastic, "its results are not random")
-    whole = trial.run(EPIDEMIC, runs=100, threads=1)
-    require(whole.equals(trial.run(EPIDEMIC, runs=100, threads=2)), "threads change the runs")
+    all_runs = trial.run(EPIDEMIC, runs=100, threads=1)
+    require(all_runs.equals(trial.run(EPIDEMIC, runs=100, threads=2)), "threads change the runs")
     part = trial.run(EPIDEMIC, runs=7, first_run=50)
-    require(part.equals(whole.isel(run=slice(50, 57))), "`runs` or `first_run` change a run")
-    require(not whole.equals(trial.run(EPIDEMIC, runs=100, seed=2)), "the seed is ignored")
+    require(part.equals(all_runs.isel(run=slice(50, 57))), "`runs` or `first_run` change a run")
+    require(not all_runs.equals(trial.run(EPIDEMIC, runs=100, seed=2)), "the seed is ignored")
     paths = trial.run(EPIDEMIC, runs=100, step=0.125)[["S", "I"]].to_dataarray("name")
     different = np.unique(paths.transpose("run", ...).values, axis=0)
     require(len(different) > 90, "different runs share their random numbers")

@@ -1,4 +1,4 @@
-"""Checks of what a backend may choose to offer: each feature, and the optional functions."""
+"""Checks of what a backend may optionally offer: each feature, and the optional functions."""
 
 from __future__ import annotations
 
@@ -44,13 +44,13 @@ interventions: {first: {to: 1, scale: {k: 0.5}}, second: {from: 0.5, to: 1.5, sc
 def triggered_events(trial: Trial) -> None:
     """A trigger acts between output times, even if it holds only for an instant."""
     trial.needs_output_over_time("triggered-events")
-    for test in ("X <= 160", "X == 160", "loss >= 40"):
-        events = f"events: {{halt: {{when: {test}, set: {{k: 0}}}}}}"
+    for condition in ("X <= 160", "X == 160", "loss >= 40"):
+        events = f"events: {{halt: {{when: {condition}, set: {{k: 0}}}}}}"
         trial.expect_mean(trial.run(DECAY + events), "X", 160)
     measure = "interventions: {halt: {when: X <= 160, scale: {k: 0}}}"
     trial.expect_mean(trial.run(DECAY + measure), "X", 160)
     if trial.backend.exact and trial.backend.gives == "paths":
-        # This test turns between two reactions. By Wald's identity, its mean time T is 1 + T / 50.
+        # This fires between two reactions. By Wald's identity, its mean time T is 1 + T / 50.
         model = """
         parameters: {noted: 0}
         compartments: {X: 0}
@@ -63,7 +63,7 @@ def triggered_events(trial: Trial) -> None:
 
 
 def fractions(trial: Trial) -> None:
-    """Counts and changes need not be whole."""
+    """Counts and changes need not be integers."""
     trial.needs_output_over_time("fractions")
     model = "compartments: {X: 2.5}\ninfected: [X]\nreactions: [-> 0.25 X @ 30]"
     trial.expect_mean(trial.run(model), "X", 17.5)
@@ -77,7 +77,7 @@ def continuous(trial: Trial) -> None:
 
 
 def moves(trial: Trial) -> None:
-    """Each individual moves by chance, a count stops at those left, and a move can seed cases."""
+    """Each individual moves at random, a count stops at those left, and a move can seed cases."""
     trial.needs_output_over_time("timed-events", "moves")
     result = trial.run(
         """
@@ -110,14 +110,16 @@ def noise(trial: Trial) -> None:
 
 
 def stepper(trial: Trial) -> None:
-    """Runs can be stopped, saved, changed and resumed, and keep their law."""
+    """Runs can be stopped, saved, changed and resumed, and keep their distribution."""
     if trial.backend.stepper is None:
         raise NotApplicable("it has no `stepper`")
     job = trial.job(DECAY)
-    network, steps = job.network, trial.backend.stepper(job.network, job.options)
+    network = job.network
+    steps = trial.backend.stepper(network, job.options)
     runs = steps.start(network.frames({"k": np.repeat([0.5, 0.25], RUNS)}), 1)
     steps.advance(runs, 0.75)
-    saved, last = pickle.loads(pickle.dumps(runs)), runs[[len(runs) - 1]]
+    saved = pickle.loads(pickle.dumps(runs))
+    last = runs[[len(runs) - 1]]
     for each in (runs, last, saved):
         steps.advance(each, 2)
     require(not runs.failed.any() and (runs.frames[:, 0] == 2).all(), "a run did not get there")
@@ -136,13 +138,15 @@ def stepper(trial: Trial) -> None:
 
 
 def leaves_stale_rates(trial: Trial) -> bool:
-    """Not a check, but a common cause of failing many: a step that does not call `refresh`."""
+    """Whether the step fails to call `refresh`, which is a common cause of many failed checks."""
     if trial.backend.stepper is None:
         return False
     with suppress(Exception):  # the checks have reported it
         job = trial.job(DECAY)
-        network, steps = job.network, trial.backend.stepper(job.network, job.options)
-        steps.advance(runs := steps.start(network.frame(True), 1), 1)
+        network = job.network
+        steps = trial.backend.stepper(network, job.options)
+        runs = steps.start(network.frame(True), 1)
+        steps.advance(runs, 1)
         rates = network.rates(runs.frames[:, network.state_slots])
         return not np.allclose(runs.frames[:, network.rate_slots], rates)
     return False
@@ -159,29 +163,34 @@ def batch(trial: Trial) -> None:
 
 
 def transition(trial: Trial) -> None:
-    """The chance of a move is binomial, and 0 if the move is impossible."""
+    """The probability of a move is binomial, and 0 if the move is impossible."""
     if trial.backend.transition is None:
         raise NotApplicable("it has no `transition`")
-    job, alive = trial.job(DECAY), exp(-0.5)
+    job = trial.job(DECAY)
+    alive = exp(-0.5)
     starts, ends = np.array([[5, 0], [5, 0]]), np.array([[3, 2], [6, 0]])
     got = trial.backend.transition(job.network, starts, ends, np.array([[1, 2.0]] * 2), job.options)
-    trial.expect("the chances", got, [comb(5, 3) * alive**3 * (1 - alive) ** 2, 0])
+    trial.expect("the probabilities", got, [comb(5, 3) * alive**3 * (1 - alive) ** 2, 0])
 
 
 def forward(trial: Trial) -> None:
-    """Deaths that are seen exactly in two intervals have binomial chances."""
+    """Deaths that are seen exactly in two intervals have binomial probabilities."""
     if trial.backend.forward is None:
         raise NotApplicable("it has no `forward`")
-    job, dies, seen = trial.job(DECAY.replace("200", "5")), 1 - exp(-0.5), (2, 1)
-    counted, most, reset = np.ones((2, 1, 1), int), np.full((2, 1), np.inf), np.ones((2, 1), bool)
+    job = trial.job(DECAY.replace("200", "5"))
+    dies = 1 - exp(-0.5)
+    seen = (2, 1)
+    counted = np.ones((2, 1, 1), int)
+    most = np.full((2, 1), np.inf)
+    reset = np.ones((2, 1), bool)
     times = np.array([1.0, 2.0])
     follow = trial.backend.forward(job.network, times, counted, most, reset, job.options)
 
     def weigh(k: int, states: Array, counts: Array, mass: Array, frame: Array) -> Array:
         return np.where(counts[:, 0] == seen[k], 0.0, -np.inf)
 
-    chances = [comb(5, 2) * dies**2 * (1 - dies) ** 3, 3 * dies * (1 - dies) ** 2]
-    trial.expect("the chances", np.exp(follow(job.network.frame(True), weigh)), chances)
+    probabilities = [comb(5, 2) * dies**2 * (1 - dies) ** 3, 3 * dies * (1 - dies) ** 2]
+    trial.expect("the probabilities", np.exp(follow(job.network.frame(True), weigh)), probabilities)
 
 
 CHECKS = (

@@ -1,4 +1,4 @@
-"""Exact answers for an SIR epidemic, from SciPy alone: no compiler and no backend takes part."""
+"""Exact results for an SIR epidemic, computed with SciPy and without any compiler or backend."""
 
 from __future__ import annotations
 
@@ -37,7 +37,8 @@ class SirChain:
         generator = sparse.lil_array((len(states), len(states)))
         new_peaks = generator.copy()
         for s, i, peak in states:
-            here, infection = row[s, i, peak], BETA * s * i / people
+            here = row[s, i, peak]
+            infection = BETA * s * i / people
             generator[here, here] = -infection - i
             if i:
                 generator[here, row[s, i - 1, peak]] = i
@@ -50,16 +51,16 @@ class SirChain:
         left, self.infected, self.peak = np.array(states).T
         self.size = people - left
 
-    def law(self, time: float) -> Array:
+    def distribution(self, time: float) -> Array:
         """The probability of each state."""
         return np.asarray(expm_multiply(self._generator.T * time, self._start))
 
     def over_by(self, time: float) -> float:
-        return float(self.law(time)[self.infected == 0].sum())
+        return float(self.distribution(time)[self.infected == 0].sum())
 
     def peaked_by(self, time: float, until: float) -> float:
         """The probability that no new peak is reached between `time` and `until`."""
-        later = expm_multiply(self._without_new_peaks.T * (until - time), self.law(time))
+        later = expm_multiply(self._without_new_peaks.T * (until - time), self.distribution(time))
         return float(later.sum())
 
 
@@ -67,14 +68,14 @@ def sir_ode(susceptible: int, infected: int, until: float) -> dict[str, float]:
     """The ODE's `S` and `final_size` at `until`, and its `peak` and `peak_time`."""
     people = susceptible + infected
 
-    def slope(time: float, state: Array) -> tuple[float, float]:
+    def derivative(time: float, state: Array) -> tuple[float, float]:
         infection = BETA * state[0] * state[1] / people
         return -infection, infection - state[1]
 
     def growth(time: float, state: Array) -> float:
-        return slope(time, state)[1]
+        return derivative(time, state)[1]
 
-    path = solve_ivp(slope, (0, until), (susceptible, infected), events=growth, rtol=1e-11)
+    path = solve_ivp(derivative, (0, until), (susceptible, infected), events=growth, rtol=1e-11)
     return {
         "S": path.y[0, -1],
         "final_size": people - path.y[0, -1],

@@ -50,7 +50,7 @@ class Trial:
         skip_unless(self.backend.gives != "size-law", "it has no output over time")
 
     def job(self, model: Model | str, **options: Any) -> Job:
-        """Those of the kit's options that the backend does not take are left out."""
+        """Prepare a run, leaving out the kit's options that the backend does not take."""
         backend = self.backend
         usual: dict[str, Any] = {"runs": RUNS, "seed": 1, "until": 2, "step": 1}
         usual |= {} if backend.exact else {"dt": _FINE_STEP}
@@ -65,13 +65,13 @@ class Trial:
         return self.job(model, **options).run()
 
     def expect(self, what: str, got: ArrayLike, wanted: ArrayLike, error: ArrayLike = 0) -> None:
-        """`error` is the standard error of `got`, if it comes from a sample."""
+        """Require `got` to be close to `wanted`. `error` is its standard error, if it has one."""
         slack = (_EXACT if self.backend.exact else _APPROXIMATE) * np.abs(wanted) + 1e-7
         close = np.abs(np.subtract(got, wanted)) <= slack + _STANDARD_ERRORS * np.asarray(error)
         require(np.all(close), f"{what} is {np.asarray(got)}, and should be {np.asarray(wanted)}")
 
     def expect_mean(self, result: Dataset, name: str, wanted: ArrayLike) -> None:
-        """At the last output time."""
+        """Check the mean of `name` at the last output time."""
         values = result[f"{name}_mean" if self.backend.gives == "moments" else name]
         values = values.isel(time=-1, missing_dims="ignore")
         error: ArrayLike = 0
@@ -81,17 +81,17 @@ class Trial:
         self.expect(f"the mean of {name}", values.values, wanted, error)
 
     def expect_sd(self, result: Dataset, name: str, wanted: float) -> None:
-        """At the last output time, of a count whose law is close to normal."""
+        """Check the sd, at the last output time, of a count that is close to normal."""
         if self.backend.gives == "moments":
             self.expect(f"the sd of {name}", result[f"{name}_sd"].values[-1], wanted)
         elif self.backend.stochastic:
             sd = result[name].isel(time=-1).values.std(ddof=1)
             self.expect(f"the sd of {name}", sd, wanted, wanted / np.sqrt(2 * result.sizes["run"]))
 
-    def expect_law(self, result: Dataset, name: str, at_most: dict[float, float]) -> None:
-        """`at_most` gives P(name <= x) for some x. The tails are too thin to be judged."""
+    def expect_cdf(self, result: Dataset, name: str, at_most: dict[float, float]) -> None:
+        """Check the CDF, where `at_most` gives P(name <= x). The thin tails are skipped."""
         sample = result[name].values
-        for x, chance in at_most.items():
-            if 0.02 < chance < 0.98:
-                error = np.sqrt(chance * (1 - chance) / len(sample))
-                self.expect(f"P({name} <= {x})", np.mean(sample <= x), chance, error)
+        for x, probability in at_most.items():
+            if 0.02 < probability < 0.98:
+                error = np.sqrt(probability * (1 - probability) / len(sample))
+                self.expect(f"P({name} <= {x})", np.mean(sample <= x), probability, error)

@@ -17,8 +17,10 @@ BACKENDS = installed_backends()
 
 def test_the_reference_values_match_closed_forms():
     chain = SirChain(2, 1)  # the first case infects at the rate 4/3 and recovers at the rate 1
-    assert np.bincount(chain.size, chain.law(50))[1:] == pytest.approx([3 / 7, 36 / 175, 64 / 175])
-    assert chain.law(50)[chain.peak == 3].sum() == pytest.approx(4 / 7 * 2 / 5)
+    assert np.bincount(chain.size, chain.distribution(50))[1:] == pytest.approx(
+        [3 / 7, 36 / 175, 64 / 175]
+    )
+    assert chain.distribution(50)[chain.peak == 3].sum() == pytest.approx(4 / 7 * 2 / 5)
     assert chain.peaked_by(0, 50) == pytest.approx(3 / 7)
     assert SirChain(0, 3).over_by(1) == pytest.approx((1 - np.exp(-1)) ** 3)
     assert sir_ode(950, 50, 6)["peak"] == pytest.approx(1000 - 500 * (1 + np.log(950 / 500)))

@@ -78,8 +78,11 @@ def markov_chain(
 
 
 class MarkovChain:
-    """Get one from `markov_chain`. In its matrices a column is where a jump starts and a row is
-    where it ends. Times, probabilities and laws are those from the initial state."""
+    """A model's Markov chain on its numbered states. Get one from `markov_chain`.
+
+    In its matrices, a jump goes from the column's state to the row's. Times, probabilities and
+    distributions are those from the initial state.
+    """
 
     def __init__(
         self,
@@ -89,7 +92,8 @@ class MarkovChain:
         start: int,
         max_memory: float | None,
     ) -> None:
-        self._network, self._jumps = network, jumps
+        self._network = network
+        self._jumps = jumps
         self._passage = FirstPassage(jumps.T, start, max_memory)
         states.flags.writeable = False
         self.states = states
@@ -105,7 +109,8 @@ class MarkovChain:
         return len(self.states)
 
     def __repr__(self) -> str:
-        name, absorbing = self._network.model.name, len(self.absorbing)
+        name = self._network.model.name
+        absorbing = len(self.absorbing)
         return f"<MarkovChain of {name}: {len(self):,} states, {absorbing:,} absorbing>"
 
     @cached_property
@@ -116,7 +121,8 @@ class MarkovChain:
     @cached_property
     def embedded(self) -> sparse.csc_array:
         """The probabilities of the next jump. An absorbing state has 1 on the diagonal."""
-        exits, jumps = self._jumps.sum(axis=0), self._jumps.copy()
+        exits = self._jumps.sum(axis=0)
+        jumps = self._jumps.copy()
         jumps.data /= np.repeat(exits, np.diff(jumps.indptr))
         return jumps + sparse.diags_array(1.0 * (exits == 0), format="csc")
 
@@ -128,7 +134,8 @@ class MarkovChain:
     @cached_property
     def recurrent(self) -> Array:
         """The numbers of the states whose class is never left."""
-        labels, jumps = self._ranking[0], self._jumps.tocoo()
+        labels = self._ranking[0]
+        jumps = self._jumps.tocoo()
         left = labels[jumps.col[labels[jumps.row] != labels[jumps.col]]]
         return np.flatnonzero(~np.isin(labels, left))
 
@@ -161,16 +168,17 @@ class MarkovChain:
         return int(found[0])
 
     def where(self, condition: str) -> Array:
-        """Test every state.
+        """Evaluate a condition in every state.
 
         Args:
-            condition: A test of the state, such as `"I >= 20"`.
+            condition: A condition on the state, such as `"I >= 20"`.
 
         Returns:
             For each state, whether it meets the condition.
         """
         values = formula_at(self._network, condition, self.states, "the condition")
-        for state in np.flatnonzero((values != 0) & (values != 1))[:1]:
+        if len(invalid := np.flatnonzero((values != 0) & (values != 1))):
+            state = invalid[0]
             raise CompartmentalError(
                 f"the condition '{condition}' is neither true nor false, but {values[state]:g}, "
                 f"where {self._network.labels.describe(self.states[state])}",
@@ -194,7 +202,7 @@ class MarkovChain:
         """Compute the mean time until a condition is first met.
 
         Args:
-            condition: A test of the state, such as `"I >= 20"`. By default, absorption.
+            condition: A condition on the state, such as `"I >= 20"`. By default, absorption.
             conditional: Whether to average only over the paths that meet it.
 
         Returns:
@@ -203,10 +211,10 @@ class MarkovChain:
         return self._passage.mean_time(self._goal(condition), conditional)
 
     def hitting_probability(self, condition: str | None = None) -> float:
-        """Compute the chance that a condition is ever met.
+        """Compute the probability that a condition is ever met.
 
         Args:
-            condition: A test of the state, such as `"I >= 20"`. By default, absorption.
+            condition: A condition on the state, such as `"I >= 20"`. By default, absorption.
 
         Returns:
             The probability.
@@ -219,32 +227,34 @@ class MarkovChain:
         Returns:
             The probability of ending in each of the `absorbing` states.
         """
-        return self._class_chances()[self._ranking[0][self.absorbing]]
+        return self._class_probabilities()[self._ranking[0][self.absorbing]]
 
     def stationary(self) -> Array:
-        """Compute the long-run law.
+        """Compute the long-run distribution.
 
         Returns:
             The probability of each state.
         """
-        chances = self._class_chances()[self._ranking[0]]
+        probabilities = self._class_probabilities()[self._ranking[0]]
         return (
-            chances
-            * Elimination(self._passage.edges, chances > 0, self._passage.max_memory).stationary()
+            probabilities
+            * Elimination(
+                self._passage.edges, probabilities > 0, self._passage.max_memory
+            ).stationary()
         )
 
     def quasi_stationary(self, condition: str | None = None) -> Array:
-        """Compute the long-run law, given that a condition has held all along.
+        """Compute the long-run distribution, given that a condition has held all along.
 
         Args:
-            condition: A test of the state. By default it is that somebody is infected, or for a
-                model without `infected`, that there is no absorption.
+            condition: A condition on the state. By default it is that somebody is infected, or
+                for a model without `infected`, that there is no absorption.
 
         Returns:
             The probability of each state.
 
         Raises:
-            CompartmentalError: The condition fails at the start, or the law does not settle.
+            CompartmentalError: The condition fails at the start, or there is no convergence.
         """
         if condition is not None:
             alive = self.where(condition)
@@ -254,7 +264,7 @@ class MarkovChain:
             alive = ~self._marked(self.absorbing)
         if not alive[self.start]:
             raise CompartmentalError(
-                "there is no quasi-stationary law: what it is conditional on fails at the start",
+                "there is no quasi-stationary distribution: its condition fails at the start",
                 "Start with somebody infected, or give a condition that the initial state meets.",
             )
         return self._passage.quasi_stationary(alive)
@@ -269,8 +279,9 @@ class MarkovChain:
     def _goal(self, condition: Any) -> Array:
         return self._marked(self.absorbing) if condition is None else self.where(condition)
 
-    def _class_chances(self) -> Array:
+    def _class_probabilities(self) -> Array:
         """For each class, the probability of ending in it."""
-        labels, closed = self._ranking[0], self._marked(self.recurrent)
+        labels = self._ranking[0]
+        closed = self._marked(self.recurrent)
         ends = np.bincount(labels, closed & self._passage.reached(closed)) > 0
         return 1.0 * ends if ends.sum() == 1 else np.bincount(labels, self._passage.entries(closed))

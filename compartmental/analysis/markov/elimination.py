@@ -13,7 +13,7 @@ from compartmental.memory import require_memory
 from compartmental.progress import progress
 
 SMALLEST = 1e-290
-"""Below this, and above its inverse, floats are about to lose digits."""
+"""Floats below this, or above its inverse, are close to losing precision."""
 _WORK_AT_ONCE = 1e8
 
 
@@ -25,8 +25,12 @@ def out_of_range(what: str) -> CompartmentalError:
 
 
 def ranked_classes(edges: sparse.csr_array) -> tuple[Array, Array]:
-    """The communicating class of each state, numbered so that jumps never lead to an earlier one;
-    and for each class, the most classes that a path can pass through before it."""
+    """Sort the communicating classes topologically.
+
+    Returns:
+        The class of each state, numbered so that no jump leads to an earlier class; and for each
+        class, the largest number of classes that a path can pass through before it.
+    """
     count, labels = connected_components(edges, connection="strong")
     sources = labels[np.repeat(np.arange(len(labels)), np.diff(edges.indptr))]
     targets = labels[edges.indices]
@@ -39,17 +43,20 @@ def ranked_classes(edges: sparse.csr_array) -> tuple[Array, Array]:
 
 
 class Elimination:
-    """The chain on the states marked `inside`; it ends on leaving them, and at the rate `ending`.
+    """The factorised chain on the states marked `inside`.
 
-    `edges` has a row for each state that a jump leaves. Vectors are over all of the chain's states.
+    The chain ends when it leaves those states, and also at the rate `ending` in each of them. A
+    jump in `edges` goes from row to column. Vectors are over all of the chain's states.
     """
 
     def __init__(
         self, edges: sparse.csr_array, inside: Array, max_memory: float | None, ending: float = 0.0
     ) -> None:
-        self.size, members = len(inside), np.flatnonzero(inside)
+        self.size = len(inside)
+        members = np.flatnonzero(inside)
         rows = edges[members]
-        exits, own = rows @ (~inside * 1.0) + ending, sparse.csr_array(rows[:, members])
+        exits = rows @ (~inside * 1.0) + ending
+        own = sparse.csr_array(rows[:, members])
         labels = ranked_classes(own)[0]
         order = _narrow_order(own, labels)
         self.members, self.exits, self.labels = members[order], exits[order], labels[order]
@@ -66,24 +73,27 @@ class Elimination:
         times = entering[self.members]
         total = times.sum()
         gth.occupy(self.factors, times)
-        # All that goes in must come out, unless something has overflowed or underflowed.
+        # The outflow must equal the inflow, unless something has overflowed or underflowed.
         with np.errstate(all="ignore"):
             if not (times.sum() < 1 / SMALLEST and abs(times @ self.exits - total) <= 1e-9 * total):
                 raise out_of_range(what)
         return self._spread_out(times)
 
     def require_range(self, what: str) -> None:
-        """Refuse if the time from any state overflows: such a state can dominate a mean even if
-        the chance of entering it underflows to 0."""
+        """Raise an error if the expected time from any state overflows.
+
+        Such a state can dominate a mean even if the probability of entering it underflows to 0.
+        """
         self.occupancy(np.ones(self.size), what)
 
     def stationary(self) -> Array:
-        """If every class is closed: the stationary law of each."""
-        logs, firsts = np.zeros(len(self.members)), self.factors.classes[:-1]
+        """The stationary distribution within each class. Every class must be closed."""
+        logs = np.zeros(len(self.members))
+        firsts = self.factors.classes[:-1]
         gth.balance(self.factors, logs)
         is_last = np.diff(self.factors.starts) == 0
         if not (np.isfinite(logs).all() and (self.factors.pivots[~is_last] > SMALLEST).all()):
-            raise out_of_range("the stationary law")
+            raise out_of_range("the stationary distribution")
         weights = np.exp(logs - np.maximum.reduceat(logs, firsts)[self.labels])
         return self._spread_out(weights / np.add.reduceat(weights, firsts)[self.labels])
 
@@ -94,7 +104,7 @@ class Elimination:
 
 
 def _narrow_order(edges: sparse.csr_array, labels: Array) -> Array:
-    """Class by class, and within each so that the matrix has a narrow band."""
+    """Order the states by class, and within each class so that the matrix has a narrow band."""
     jumps = edges.tocoo()
     within = labels[jumps.row] == labels[jumps.col]
     order = np.arange(len(labels))
@@ -107,7 +117,9 @@ def _narrow_order(edges: sparse.csr_array, labels: Array) -> Array:
 def _lay_out(
     jumps: sparse.coo_array, labels: Array, exits: Array, max_memory: float | None
 ) -> gth.Factors:
-    size, within = len(labels), labels[jumps.row] == labels[jumps.col]
+    """Store the rates within each class as a band, and those between classes as sparse rows."""
+    size = len(labels)
+    within = labels[jumps.row] == labels[jumps.col]
     rows, columns, rates = jumps.row[within], jumps.col[within], jumps.data[within]
     low, high = np.minimum(rows, columns), np.maximum(rows, columns)
     reach = np.arange(size)
@@ -120,7 +132,13 @@ def _lay_out(
     ends = (jumps.row[~within], jumps.col[~within])
     between = sparse.csr_array((jumps.data[~within], ends), jumps.shape)
     return gth.Factors(
-        starts, band[0], band[1], exits + between.sum(axis=1), np.zeros(size),
-        np.searchsorted(labels, np.arange(labels[-1] + 2)),
-        between.indptr.astype(np.int64), between.indices.astype(np.int64), between.data,
-    )  # fmt: skip
+        starts=starts,
+        onward=band[0],
+        back=band[1],
+        leaks=exits + between.sum(axis=1),
+        pivots=np.zeros(size),
+        classes=np.searchsorted(labels, np.arange(labels[-1] + 2)),
+        jump_starts=between.indptr.astype(np.int64),
+        jump_targets=between.indices.astype(np.int64),
+        jump_rates=between.data,
+    )

@@ -1,4 +1,4 @@
-"""The states of a chain, in the order of the papers, and the jumps between them."""
+"""List the states of a chain in their conventional order, with the jumps between them."""
 
 from __future__ import annotations
 
@@ -34,10 +34,8 @@ def enumerate_chain(space: StateSpace, full: bool) -> tuple[Array, sparse.csc_ar
     rank = np.empty(count, kind)
     rank[order] = np.arange(count)
     moves = np.take(moves, order, axis=0)
-    rows, values = (
-        rank[np.take(targets, order, axis=0)[moves]],
-        np.take(rates, order, axis=0)[moves],
-    )
+    rows = rank[np.take(targets, order, axis=0)[moves]]
+    values = np.take(rates, order, axis=0)[moves]
     starts = np.concatenate([[0], np.cumsum(degrees[order])]).astype(kind)
     jumps = sparse.csc_array((values, rows, starts), (count, count))
     jumps.sum_duplicates()
@@ -45,8 +43,12 @@ def enumerate_chain(space: StateSpace, full: bool) -> tuple[Array, sparse.csc_ar
 
 
 def _paper_order(network: Network, states: Array, can_move: Array) -> Array:
-    """Absorbing states first; then rising in the infected, the last of them changing slowest; then
-    falling in the rest. For SIR that is (N, 0), ..., (0, 0), (N - 1, 1), ..., (0, N)."""
+    """The order of states that is usual in the literature.
+
+    Absorbing states come first. The rest increase in the infected compartments, of which the last
+    changes slowest, and then decrease in the others. For SIR, the order of (S, I) is (N, 0), ...,
+    (0, 0), (N - 1, 1), ..., (0, N).
+    """
     ill, well = np.flatnonzero(network.infected)[::-1], np.flatnonzero(network.infected == 0)
     keys = [can_move.astype(np.int64), *(states[:, k] for k in ill), *(-states[:, k] for k in well)]
     # Sorting one packed integer is several times faster than sorting by each key in turn.
@@ -56,9 +58,11 @@ def _paper_order(network: Network, states: Array, can_move: Array) -> Array:
         least = key.min()
         width = int(key.max() - least) + 1
         if room * width < 2**62:
-            packed[-1], room = packed[-1] * width + (key - least), room * width
+            packed[-1] = packed[-1] * width + (key - least)
+            room *= width
         else:
-            packed, room = [*packed, key - least], width
+            packed.append(key - least)
+            room = width
     return np.argsort(packed[0]) if len(packed) == 1 else np.lexsort(packed[::-1])
 
 
@@ -101,14 +105,16 @@ def _largest_counts(network: Network, weights: Array, limits: Array) -> Array:
 
 
 def _refuse_if_plainly_too_many(space: StateSpace, first: Array) -> None:
-    """Prove that there are too many states without listing them. `first` is the initial one.
+    """Raise an error if the states can be shown to be too many without listing them all.
 
-    Fire one channel any number of times, then another, and so on. If their changes are linearly
-    independent, no two such paths end in the same state, so they need only be counted.
+    Starting from the state `first`, fire one channel any number of times, then another, and so on.
+    If their changes are linearly independent, no two such paths end in the same state, so the
+    paths need only be counted.
     """
     if not _QUICKLY_LISTED < space.max_states < space.most_states(first[0]):
         return
-    ends, changes = first, space.table.changes
+    ends = first
+    changes = space.table.changes
     used: list[int] = []
     for channel in range(len(changes)):
         can_fire = _can_fire(space, ends[:: 1 + len(ends) // 100], channel).any()
@@ -118,8 +124,10 @@ def _refuse_if_plainly_too_many(space: StateSpace, first: Array) -> None:
 
 
 def _repeat(space: StateSpace, starts: Array, channel: int) -> Array:
-    """These states, and all that the channel alone leads to from them."""
-    change, found, count = space.table.changes[channel], [starts], len(starts)
+    """These states, and all the states that the channel alone leads to from them."""
+    change = space.table.changes[channel]
+    found = [starts]
+    count = len(starts)
     room = 1 + 200_000 // (len(change) + space.network.n_channels)
     for states in np.array_split(starts, 1 + len(starts) // room):
         steps = 1
@@ -135,8 +143,10 @@ def _repeat(space: StateSpace, starts: Array, channel: int) -> Array:
 
 
 def _can_fire(space: StateSpace, states: Array, channel: int) -> Array:
-    network, weights = space.network, space.bounds[:, :-1].T
-    rates, needs = network.rates(states)[..., channel], network.reactants[:, [channel]]
+    network = space.network
+    weights = space.bounds[:, :-1].T
+    rates = network.rates(states)[..., channel]
+    needs = network.reactants[:, [channel]]
     room = space.bounds[:, -1] - space.table.changes[channel] @ weights
     enough = (states[..., needs.indices] >= needs.data).all(axis=-1)
     return (rates > 0) & (rates < np.inf) & enough & (states @ weights <= room).all(axis=-1)

@@ -1,4 +1,4 @@
-"""Kernels for Gaussian elimination on a chain without one subtraction.
+"""Kernels for subtraction-free Gaussian elimination on a Markov chain (the GTH algorithm).
 
 Grassmann, Taksar and Heyman (1985) take each pivot as the sum of the rates that leave its state.
 Every number then has a small relative error, however ill-conditioned the matrix (O'Cinneide 1993).
@@ -18,13 +18,13 @@ from compartmental.native.jit.records import Floats, Integers, Record
 
 @dataclass(frozen=True, eq=False)
 class Factors(Record):
-    """State `k` is joined, within its class, only to the next `starts[k + 1] - starts[k]`."""
+    """A band matrix. In its class, state `k` is joined to the next `starts[k + 1] - starts[k]`."""
 
     starts: Integers
     onward: Floats
-    """The rates from a state to those."""
+    """The rates from each state to the later states in its band."""
     back: Floats
-    """The rates from those to it."""
+    """The rates from those states to it."""
     leaks: Floats
     """The rate at which each state leaves its class."""
     pivots: Floats
@@ -39,7 +39,9 @@ class Factors(Record):
 def eliminate(factors: Factors, first: int, stop: int) -> None:
     starts, onward, back, leaks = factors.starts, factors.onward, factors.back, factors.leaks
     for k in range(first, stop):
-        own, width, pivot = starts[k], starts[k + 1] - starts[k], leaks[k]
+        own = starts[k]
+        width = starts[k + 1] - starts[k]
+        pivot = leaks[k]
         for j in range(width):
             pivot += onward[own + j]
         factors.pivots[k] = pivot
@@ -78,11 +80,15 @@ def occupy(factors: Factors, times: Array) -> None:
 
 @kernel
 def balance(factors: Factors, logs: Array) -> None:
-    """For closed classes, the logarithm of each state's stationary weight. Weights themselves can
-    span more than the range of a float."""
+    """For closed classes, the logarithm of each state's stationary weight.
+
+    Logarithms are used because the weights can span more than the range of a float.
+    """
     starts = factors.starts
     for k in range(len(logs) - 1, -1, -1):
-        width, top, total = starts[k + 1] - starts[k], -math.inf, 0.0
+        width = starts[k + 1] - starts[k]
+        top = -math.inf
+        total = 0.0
         for j in range(width):
             if factors.back[starts[k] + j] > 0:
                 top = max(top, logs[k + 1 + j])
@@ -94,8 +100,10 @@ def balance(factors: Factors, logs: Array) -> None:
 
 @kernel
 def depths(starts: Array, targets: Array, waiting: Array, queue: Array, depth: Array) -> None:
-    """The longest path to each node of a graph without cycles (Kahn 1962). `waiting` counts the
-    edges into each node."""
+    """The longest path to each node of an acyclic graph (Kahn 1962).
+
+    `waiting` counts the edges into each node.
+    """
     size = 0
     for node in range(len(waiting)):
         queue[size] = node

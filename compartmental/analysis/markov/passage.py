@@ -1,4 +1,4 @@
-"""Hitting probabilities, hitting times and the quasi-stationary law, from one start."""
+"""Hitting probabilities, hitting times and the quasi-stationary distribution, from one start."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _MOST_ROUNDS = 2000
 
 @dataclass(frozen=True)
 class FirstPassage:
-    """A chain from one state. `edges` has a row for each state that a jump leaves."""
+    """A chain that starts in one state. A jump in `edges` goes from row to column."""
 
     edges: sparse.csr_array
     start: int
@@ -29,7 +29,7 @@ class FirstPassage:
         return np.arange(self.edges.shape[0]) == self.start
 
     def reached(self, stops: Array) -> Array:
-        """The states that it can be in, up to the first of `stops`."""
+        """The states that the chain can visit, up to the first of `stops`."""
         return reached_from(self._until(stops), self.first)
 
     def probability(self, goal: Array) -> float:
@@ -49,37 +49,41 @@ class FirstPassage:
                 "the condition can never be met, so there is no mean time given that it is",
                 "Check the condition, and any `bounds`.",
             )
-        solver, times, chance = self._arrivals(way, goal, "the mean time")
+        solver, times, probability = self._arrivals(way, goal, "the mean time")
         if is_sure:
             return float(times.sum())
-        # Solving a second time weighs each arrival by the time that it took.
+        # A second solve weights each arrival by the time that it took.
         return float(
-            solver.occupancy(times / chance, "the mean time") @ (self.edges @ (1.0 * goal))
+            solver.occupancy(times / probability, "the mean time") @ (self.edges @ (1.0 * goal))
         )
 
     def entries(self, goal: Array) -> Array:
-        """For a goal that is sure to be met, the chance that each state is the first to meet it."""
+        """For a goal that is certain, the probability that it is first met in each state."""
         if goal[self.start]:
             return 1.0 * self.first
-        times = self._arrivals(self.reached(goal) & ~goal, goal, "the chance of absorption")[1]
+        times = self._arrivals(self.reached(goal) & ~goal, goal, "the probability of absorption")[1]
         return np.minimum((times @ self.edges) * goal, 1)
 
     def quasi_stationary(self, alive: Array) -> Array:
-        """Inverse iteration, until no entry grows faster than the total. A class of tiny weight
-        that decays more slowly would still be growing (the Collatz-Wielandt bound)."""
-        inside, what = self.reached(~alive) & alive, "the quasi-stationary law"
-        # One small rate of ending in every state keeps the times finite and the law the same.
+        """The quasi-stationary distribution on the `alive` states, by inverse iteration.
+
+        The iteration ends when no entry grows faster than the total (the Collatz-Wielandt bound).
+        A class with a tiny weight that decays more slowly would still be growing.
+        """
+        inside = self.reached(~alive) & alive
+        what = "the quasi-stationary distribution"
+        # The same small killing rate in every state keeps the times finite and the result the same.
         ending = 1e-100 * (self.edges.data.min() if self.edges.nnz else 1)
         solver = Elimination(self.edges, inside, self.max_memory, ending)
-        law = solver.occupancy(1.0 * self.first, what)
-        law = np.maximum(law / law.sum(), SMALLEST * inside)
+        current = solver.occupancy(1.0 * self.first, what)
+        current = np.maximum(current / current.sum(), SMALLEST * inside)
         for _ in range(_MOST_ROUNDS):
-            following = solver.occupancy(law, what)
+            following = solver.occupancy(current, what)
             following /= following.sum()
-            is_settled = (following <= law * (1 + 1e-13) + SMALLEST).all()
-            law = following
+            is_settled = (following <= current * (1 + 1e-13) + SMALLEST).all()
+            current = following
             if is_settled:
-                return law
+                return current
         raise CompartmentalError(
             f"{what} did not settle: two or more ways of surviving last about equally long",
             "It is meant for an infection that can persist, as in SIS or SIRS.",
@@ -98,7 +102,7 @@ class FirstPassage:
         solver = Elimination(self.edges, way, self.max_memory)
         solver.require_range(what)
         times = solver.occupancy(1.0 * self.first, what)
-        chance = float(times @ (self.edges @ (1.0 * goal)))
-        if chance < SMALLEST:
+        probability = float(times @ (self.edges @ (1.0 * goal)))
+        if probability < SMALLEST:
             raise out_of_range(what)
-        return solver, times, chance
+        return solver, times, probability

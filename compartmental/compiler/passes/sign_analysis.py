@@ -11,19 +11,22 @@ from compartmental.expressions.functions import EVERYTHING
 from compartmental.expressions.tree import Call, Expr, Number, Slot
 
 Range = tuple[float, float]
-NOTHING, COUNT, ANYTHING = (0.0, 0.0), (0.0, math.inf), (-math.inf, math.inf)
+NOTHING = (0.0, 0.0)
+COUNT = (0.0, math.inf)
+ANYTHING = (-math.inf, math.inf)
 _KEEP_SIGN = ("*", "/", "share", "weigh", "^", "sqrt")
 _RISING: dict[str, Callable[..., float]] = {"+": sum, "min": min, "max": max}
 
 
 def value_range(expr: Expr, of_slot: Callable[[int], Range]) -> Range:
-    """Bounds on an expression wherever it is a number. They are tight only around 0."""
+    """Bounds on an expression, wherever it is not NaN. They are tight only about its sign."""
     if isinstance(expr, Number):
         return expr.value, expr.value
     if isinstance(expr, Slot):
         return of_slot(expr.index)
     assert isinstance(expr, Call)
-    name, parts = expr.function, [value_range(each, of_slot) for each in expr.arguments]
+    name = expr.function
+    parts = [value_range(each, of_slot) for each in expr.arguments]
     if (name in ("*", "and", "weigh") and NOTHING in parts) or (
         name in ("/", "share") and parts[0] == NOTHING
     ):

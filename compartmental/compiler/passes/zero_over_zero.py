@@ -1,4 +1,4 @@
-"""The rule that a rate which is 0/0 because a population is empty is 0."""
+"""Rewrite rates so that 0/0, when a population is empty, gives 0."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from compartmental.expressions.tree import (
 
 
 class ZeroOverZero:
-    """Knows which formulas of a program are 0, and which can be infinite, when nobody is there."""
+    """Tracks which formulas of a program are 0, and which can be infinite, when it is empty."""
 
     def __init__(self, program: Program) -> None:
         self.program = program
@@ -37,7 +37,7 @@ class ZeroOverZero:
             self.can_be_infinite.add(name)
 
     def made_safe(self, expr: Expr) -> Expr:
-        """A product or quotient that keeps the rule, however it is ordered or split up."""
+        """Rewrite a product or quotient to give 0 for 0/0, however its factors are arranged."""
         if not is_call(expr, "*", "/"):
             return expr
         above, below = factors(expr)
@@ -75,8 +75,11 @@ class ZeroOverZero:
         return expr.function in deciding and all(map(self._vanishes, deciding[expr.function]))
 
     def _diverges(self, expr: Expr) -> bool:
-        """True of `k / N`, `I / N[a]` and `I / (S + R)`. Not of `I[a] / N[a]`, whose numerator is 0
-        whenever its denominator is."""
+        """Whether an empty population can make the formula infinite.
+
+        That is true of `k / N`, `I / N[a]` and `I / (S + R)`. It is not true of `I[a] / N[a]`,
+        whose numerator is 0 whenever its denominator is.
+        """
         if isinstance(expr, Ref):
             return expr.name in self.can_be_infinite
         function = expr.function if isinstance(expr, Call) else "+"
