@@ -22,6 +22,7 @@ from compartmental.errors import CompartmentalError, warn
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import refs
 from compartmental.plugin.contract import Backend
+from compartmental.plugin.flows import real_states
 from compartmental.plugin.hidden_state import ATTRIBUTE, hidden_slots, unpack
 from compartmental.plugin.paths import FINAL, Paths, paths_dataset
 from compartmental.spec.formulas import formulas_in
@@ -195,14 +196,14 @@ def _count_so_far(ending: Ending, network: Network, name: str) -> Array:
 
 def _counted(frames: Array, network: Network, backend: Backend) -> Array:
     """Round the states to integers, or raise an error if any is fractional or negative."""
-    states = frames[:, network.state_slots]
-    if len(odd := np.argwhere(~is_whole(states) | (states < -0.5))):
+    states, is_count = frames[:, network.state_slots], ~real_states(network)
+    if len(odd := np.argwhere((~is_whole(states) | (states < -0.5)) & is_count)):
         where = f"{network.labels.state(odd[0][1])} = {states[tuple(odd[0])]:.10g}"
         _refuse(
             f"it ends with {where}, and the backend '{backend.name}' counts individuals",
             "Go on with a backend that takes fractions, or use `initial: equilibrium`.",
         )
-    np.round(states, out=states)
+    np.copyto(states, np.round(states), where=is_count)
     return frames
 
 

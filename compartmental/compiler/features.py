@@ -28,7 +28,10 @@ def features(
     for name, reaction in lowered.definition.reactions.items():
         if rate_block(name) in lowered.program.timed:
             found.setdefault("time", f"rates that depend on time (reaction '{name}')")
-        if not all(t.count.is_integer() for t in (*reaction.reactants, *reaction.products)):
+        terms = (*reaction.reactants, *reaction.products)
+        if not all(
+            t.count.is_integer() or t.compartment.name in definition.continuous for t in terms
+        ):
             found.setdefault("fractions", f"fractions of an individual (reaction '{name}')")
     for each in lowered.events:
         if each.event.when is None:

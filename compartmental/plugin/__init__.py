@@ -9,6 +9,7 @@ from compartmental.memory import require_memory
 from compartmental.plugin.contract import Backend, Format, hookimpl
 from compartmental.plugin.flat import FlatEvent, FlatModel, FlatReaction
 from compartmental.plugin.flattening import flatten
+from compartmental.plugin.flows import flowing_channels
 from compartmental.plugin.grid import output_times
 from compartmental.plugin.noise import Noise
 from compartmental.plugin.options import EnsembleOptions, Options, PathOptions, TimeOptions, option
@@ -41,6 +42,7 @@ __all__ = [
     "allocate_paths",
     "compile_model",
     "flatten",
+    "flowing_channels",
     "hookimpl",
     "option",
     "output_times",

@@ -14,6 +14,7 @@ from compartmental.compiler.network import Network, structure_of
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.memory import require_memory
+from compartmental.plugin.flows import flowing_channels
 from compartmental.plugin.grid import horizon, output_times
 from compartmental.plugin.hidden_state import ATTRIBUTE, hidden_slots, pack
 from compartmental.plugin.options import EnsembleOptions, PathOptions
@@ -49,6 +50,8 @@ class Paths:
     """For a batch, why a row has no result."""
     memory: Array = field(default_factory=lambda: np.zeros((0, 0)))
     """By run: what its events remember at the horizon. It has no columns if there are none."""
+    is_mixed: bool = False
+    """Whether the arrays of floats hold integers, but for what is `continuous` or flows."""
 
     def fail(self, row: int, error: CompartmentalError) -> None:
         """Give up on one `row` of a batch because of an `error`, and leave no number in it."""
@@ -66,7 +69,8 @@ def allocate_paths(
     Args:
         network: The model.
         options: The horizon, the output times and the number of runs.
-        whole: Whether states and counts are integers.
+        whole: Whether states and counts are integers. If the model has `continuous` compartments,
+            the arrays hold floats, and `paths_dataset` gives the other values as integers.
         frames: For a batch, where each row starts. The output then begins at their time.
 
     Returns:
@@ -91,7 +95,8 @@ def allocate_paths(
         f"the result (runs × times × values = {runs:,} × {len(times):,} × {width:,})",
         remedy if options.record == "paths" else "Use fewer runs at a time, with `first_run`.",
     )
-    kind = np.int64 if whole else np.float64
+    is_mixed = whole and bool(network.continuous.any())
+    kind = np.int64 if whole and not is_mixed else np.float64
     return Paths(
         times,
         _zeros((runs, len(times), network.n_states), kind),
@@ -102,6 +107,7 @@ def allocate_paths(
         np.full(runs, np.nan),
         frames,
         memory=np.full((runs, _memory_width(network)), np.nan),
+        is_mixed=is_mixed,
     )
 
 
@@ -130,6 +136,10 @@ def path_arrays(
     if network.n_variables:
         named |= labels.by_variable(_variables(network, paths))
     named |= labels.by_reaction(paths.counts)
+    if paths.is_mixed:
+        is_real = labels.by_compartment(network.continuous * 1.0)
+        is_real |= labels.by_reaction(flowing_channels(network) * 1.0)
+        named |= {n: named[n].astype(np.int64) for n, real in is_real.items() if not real.any()}
     named |= labels.by_intervention(paths.settings)
     arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
     shown = slice(None if options.times is None else len(options.times))
@@ -140,7 +150,7 @@ def path_arrays(
             arrays[name + FINAL] = (("run", *labels.dims(name)), values[:, -1])
     if network.model.infected:
         kind = paths.counts.dtype
-        initial = network.initial(whole=kind == np.int64)
+        initial = network.initial(whole=kind == np.int64 or paths.is_mixed)
         start = initial if paths.frames is None else paths.frames[:, network.state_slots]
         size = paths.counts[:, -1] @ network.infections.astype(kind)
         brought = start @ network.infected + network.moved_in(paths.settings[:, -1])

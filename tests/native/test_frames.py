@@ -186,7 +186,7 @@ def enclosed(system, frame, bounds, slots):
 
 @native.kernel
 def next_kink(system, frame, bounds, until, frozen):
-    return _bundled.next_kink(system, frame, bounds, until, frozen)
+    return native.next_kink(system, frame, bounds, until, frozen)
 
 
 def test_bounds_over_ranges_of_the_state_hold_every_rate_and_close_in(network):

@@ -1,4 +1,4 @@
-"""The loop under every simulator: fire events, record, take a step. It is compiled only once."""
+"""The loop under every stochastic backend: fire events, record, and take a step."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from compartmental.expressions.evaluation import Array
 from compartmental.native.jit.intrinsics import call_step, pointer_to, stopped
 from compartmental.native.jit.kernel import kernel
 from compartmental.native.jit.records import Floats, Record
-from compartmental.native.model.events import fire_random_events, moved_in, tests_changed
+from compartmental.native.model.events import tests_changed
 from compartmental.native.model.frames import refresh
 from compartmental.native.model.stops import next_stop
 from compartmental.native.model.system import System
@@ -19,33 +19,39 @@ from compartmental.native.simulate.results import Results, finish, record
 from compartmental.native.simulate.runs import (
     CHECKED,
     DURATION,
-    FAULT,
+    FRAME_ERROR,
     OVERSHOT,
     PEAK,
     PEAK_TIME,
-    SOUND,
     STATUS,
     TOO_MANY_EVENTS,
     TOO_MANY_STEPS,
     UNCOUNTABLE,
+    VALID,
     Run,
+    fire_due_events,
     observe,
 )
 from compartmental.native.simulate.threads import TICKS
 from compartmental.native.simulate.triggers import TriggerWatch, catch_triggers, start_watch
 
 LARGEST = 2.0**53
-"""Counts are floats during a run, and from here on floats skip whole numbers."""
+"""Counts are floats during a run, and from here on floats skip integers."""
 
 
 @dataclass(frozen=True, eq=False)
-class Method(Record):
+class StepMethod(Record):
     """A backend's step and its limits, for one thread."""
 
     step: int
     workspace: int
     """The addresses of the step's code and of its record."""
     whole: bool
+    """Whether the states that are not `continuous` are integers."""
+    only_jumps: bool
+    """Whether the state stands still between reactions."""
+    jumps: Floats
+    """For each channel, 1 if it counts towards `max_events`, and 0 if it flows."""
     max_events: float
     max_steps: int
     initial: Floats
@@ -58,7 +64,7 @@ class Method(Record):
 def simulate(
     system: System,
     run: Run,
-    method: Method,
+    method: StepMethod,
     watch: TriggerWatch | None,
     results: Results,
     rows: Array,
@@ -74,7 +80,7 @@ def simulate(
     row, width = pointer_to(run.row), len(run.row)
     for number in range(first, last):
         start = pointer_to(rows[number]) if len(rows) else pointer_to(method.initial)
-        if start[STATUS] != SOUND:
+        if start[STATUS] != VALID:
             continue
         for k in range(width):
             row[k] = start[k]
@@ -85,15 +91,15 @@ def simulate(
         if len(rows):
             for k in range(width):
                 start[k] = row[k]
-        elif row[STATUS] == SOUND:
+        elif row[STATUS] == VALID:
             end(system, run, results, number)
-        if stopped(control) or (row[STATUS] != SOUND and not len(rows)):
+        if stopped(control) or (row[STATUS] != VALID and not len(rows)):
             return number
     return last
 
 
 @kernel(inline=True)
-def begin(system: System, run: Run, method: Method, results: Results, number: int) -> None:
+def begin(system: System, run: Run, method: StepMethod, results: Results, number: int) -> None:
     """Give a copy of `method.initial` the stream and the frame of this row of the results."""
     start_stream(run.stream, method.seed, method.first_run + number)
     for slot in range(results.frames.shape[1]):
@@ -121,15 +127,13 @@ def settle(system: System, run: Run, whole: bool, until: float) -> float:
     Returns:
         The next stop, or NaN if the run has failed.
     """
-    frame, seeded = run.frame, moved_in(system, run.frame)
-    if fire_random_events(system, frame, whole, run.stream) < 0:
-        run.row[STATUS] = FAULT
+    frame = run.frame
+    if fire_due_events(system, frame, run.epidemic, whole, run.stream) < 0:
+        run.row[STATUS] = FRAME_ERROR
     elif whole and _is_uncountable(system, run):
         run.row[STATUS] = UNCOUNTABLE
-    if run.row[STATUS] != SOUND:
+    if run.row[STATUS] != VALID:
         return math.nan
-    if frame[0] == 0 or moved_in(system, frame) > seeded:  # events may bring the first cases
-        run.epidemic[DURATION] = math.nan
     observe(run, frame[0], frame[system.infected])
     run.carry[0] = 0
     return next_stop(system, frame, run.bounds, until, False)
@@ -139,7 +143,7 @@ def settle(system: System, run: Run, whole: bool, until: float) -> float:
 def _advance(
     system: System,
     run: Run,
-    method: Method,
+    method: StepMethod,
     watch: TriggerWatch | None,
     results: Results,
     line: int,
@@ -148,7 +152,9 @@ def _advance(
 ) -> float:
     """Take one run through the output times, recording from `line` on. Returns its status."""
     frame, times = run.frame, results.times
-    stop, output, until = frame[0], 0, times[len(times) - 1]
+    stop = frame[0]
+    output = 0
+    until = times[len(times) - 1]
     refresh(system, frame)
     for _ in range(method.max_steps + 1):
         observe(run, frame[0], frame[system.infected])
@@ -156,7 +162,7 @@ def _advance(
             stop = settle(system, run, method.whole, until)
             if math.isnan(stop):
                 return float(run.row[STATUS])
-        events = _events(run)
+        events = _events(run, method)
         if not events <= method.max_events:
             return TOO_MANY_EVENTS
         if method.whole and _is_uncountable(system, run):
@@ -166,39 +172,41 @@ def _advance(
                 record(system, results, line + output, frame, run.counts)
             output += 1
             if output == len(times):
-                return SOUND
+                return VALID
         target = min(stop, times[output])
         if watch is not None:
             start_watch(watch, frame)
             run.row[CHECKED] = False
-            if method.whole:  # counts stand still between reactions, so this turn can be foreseen
+            if method.only_jumps:  # the time at which a trigger turns is then known in advance
                 target = next_stop(system, frame, watch.bounds, target, True)
         call_step(method.step, system, run, method.workspace, target)
         control[1] = (done + frame[0] / until) * TICKS
         if frame[system.memory + FAULT_CODE]:
-            return FAULT
-        if run.row[STATUS] != SOUND or stopped(control):
+            return FRAME_ERROR
+        if run.row[STATUS] != VALID or stopped(control):
             return float(run.row[STATUS])
         if not frame[0] <= target:
             return OVERSHOT
         if watch is not None:  # noqa: SIM102 (Numba drops this whole branch where it is None)
             # Nothing lies between the two ends of a single reaction.
-            if not (run.row[CHECKED] or (method.whole and _events(run) <= events + 1)):
+            if not (run.row[CHECKED] or (method.only_jumps and _events(run, method) <= events + 1)):
                 catch_triggers(system, watch, frame)
     return TOO_MANY_STEPS
 
 
 @kernel(inline=True)
-def _events(run: Run) -> float:
+def _events(run: Run, method: StepMethod) -> float:
     events = 0.0
-    for count in run.counts:
-        events += count
+    for channel in range(len(run.counts)):
+        events += method.jumps[channel] * run.counts[channel]
     return events
 
 
 @kernel(inline=True)
 def _is_uncountable(system: System, run: Run) -> bool:
-    too_large = run.epidemic[PEAK] >= LARGEST
+    too_large, has_continuous = False, False
     for k in range(system.n_states):
-        too_large |= run.frame[system.first_state + k] >= LARGEST
-    return bool(too_large)
+        is_count = system.continuous[k] == 0
+        too_large |= is_count & (run.frame[system.first_state + k] >= LARGEST)
+        has_continuous |= not is_count
+    return bool(too_large or (run.epidemic[PEAK] >= LARGEST and not has_continuous))

@@ -8,7 +8,7 @@ from compartmental.expressions.evaluation import Array
 from compartmental.native.jit.intrinsics import copy, pointer_to, select
 from compartmental.native.jit.kernel import kernel
 from compartmental.native.jit.pointers import accumulate, prefetch
-from compartmental.native.simulate.runs import HEADER, SOUND, STATUS, STREAM
+from compartmental.native.simulate.runs import HEADER, STATUS, STREAM, VALID
 
 _AHEAD = 6
 """Rows are fetched from memory so many before they are copied."""
@@ -84,7 +84,7 @@ def read_runs(rows: Array, terms: Array, weights: Array, tally: Array) -> int:
     cells, sums, width, n_sums = pointer_to(rows), pointer_to(tally), rows.shape[1], tally.shape[1]
     failed = 0
     for k in range(len(rows)):
-        failed += cells[k * width + STATUS] != SOUND
+        failed += cells[k * width + STATUS] != VALID
     for term in range(len(weights)):
         count, column, weight = HEADER + terms[term, 0], terms[term, 1], weights[term]
         for k in range(len(rows)):

@@ -46,30 +46,49 @@ class Results(Record):
             each.reshape(lines, each.shape[2])
             for each in (paths.states, paths.counts, paths.settings)
         )
-        whole = slice(None if states.dtype == np.int64 else 0)
+        integer_lines = slice(None if states.dtype == np.int64 else 0)
         return cls(
-            np.zeros((0, 0)) if paths.frames is None else paths.frames, paths.times,
-            states.view(np.float64), counts.view(np.float64), settings,
-            np.asarray(paths.peak, float), paths.peak_time, paths.duration, paths.memory,
-            states.view(np.int64)[whole], counts.view(np.int64)[whole],
-        )  # fmt: skip
+            frames=np.zeros((0, 0)) if paths.frames is None else paths.frames,
+            times=paths.times,
+            states=states.view(np.float64),
+            counts=counts.view(np.float64),
+            settings=settings,
+            peak=np.asarray(paths.peak, float),
+            peak_time=paths.peak_time,
+            duration=paths.duration,
+            memory=paths.memory,
+            whole_states=states.view(np.int64)[integer_lines],
+            whole_counts=counts.view(np.int64)[integer_lines],
+        )
 
 
 @kernel(inline=True)
 def record(system: System, results: Results, line: int, frame: Array, counts: Array) -> None:
-    """Write `counts`, and the states and settings of a `frame` of `system`, to
-    a `line` of `results`."""
-    whole = len(results.whole_states) > 0
+    """Write `counts`, and the states and settings of a `frame`, to a `line` of `results`."""
+    if not len(results.whole_states):
+        record_values(system, results, line, frame, frame[system.first_state :], counts)
+        return
     for k in range(system.n_states):
-        if whole:
-            results.whole_states[line, k] = frame[system.first_state + k]
-        else:
-            results.states[line, k] = frame[system.first_state + k]
+        results.whole_states[line, k] = frame[system.first_state + k]
     for k in range(system.n_channels):
-        if whole:
-            results.whole_counts[line, k] = counts[k]
-        else:
-            results.counts[line, k] = counts[k]
+        results.whole_counts[line, k] = counts[k]
+    _record_settings(system, results, line, frame)
+
+
+@kernel(inline=True)
+def record_values(
+    system: System, results: Results, line: int, frame: Array, states: Array, counts: Array
+) -> None:
+    """As `record` for paths of real numbers, where the `states` need not be in the frame."""
+    for k in range(system.n_states):
+        results.states[line, k] = states[k]
+    for k in range(system.n_channels):
+        results.counts[line, k] = counts[k]
+    _record_settings(system, results, line, frame)
+
+
+@kernel(inline=True)
+def _record_settings(system: System, results: Results, line: int, frame: Array) -> None:
     for k in range(system.n_settings):
         results.settings[line, k] = frame[system.first_setting + k]
 

@@ -15,14 +15,16 @@ from compartmental.expressions.evaluation import Array
 from compartmental.native.jit.intrinsics import select
 from compartmental.native.jit.kernel import kernel
 from compartmental.native.jit.records import Floats, Record, Words, private
+from compartmental.native.model.events import fire_random_events, moved_in
 from compartmental.native.model.system import System
 from compartmental.native.random.streams import start_stream
 
 PEAK, PEAK_TIME, DURATION, STATUS, CARRY, WINDOW, CHECKED, STREAM = range(8)
 """The header. `WINDOW` is the width that thinning tries first; see `triggers_checked` too."""
 HEADER = STREAM + 4
-SOUND, FAULT, TOO_MANY_EVENTS, TOO_MANY_STEPS, UNCOUNTABLE, OVERSHOT, GAVE_UP = range(7)
-"""The status of a run. A step's own reasons to give up are numbered from the last."""
+VALID, FRAME_ERROR, TOO_MANY_EVENTS, TOO_MANY_STEPS, UNCOUNTABLE, OVERSHOT, GAVE_UP = range(7)
+"""The status of a run. `FRAME_ERROR` is an error that `raise_fault` reports. A step's own reasons
+to give up are numbered from `GAVE_UP`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +58,24 @@ class Run(Record):
         Returns:
             A run whose `row` is yet to be filled.
         """
-        row, first = private(HEADER + system.n_channels + system.size), HEADER + system.n_channels
-        stream, carry = row[STREAM:HEADER].view(np.uint64), row[CARRY : CARRY + 1]
-        scratch = private(system.n_channels), private(3 * system.size)
-        return cls(row[first:], row[HEADER:first], stream, carry, *scratch, row[:3], until, row)
+        row = private(HEADER + system.n_channels + system.size)
+        first = HEADER + system.n_channels
+        return cls(
+            frame=row[first:],
+            counts=row[HEADER:first],
+            stream=row[STREAM:HEADER].view(np.uint64),
+            carry=row[CARRY : CARRY + 1],
+            rates=private(system.n_channels),
+            bounds=private(3 * system.size),
+            epidemic=row[PEAK : DURATION + 1],
+            until=until,
+            row=row,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """The whole state of some runs, from `Stepper.start`. It can be copied and pickled.
+    """The complete state of some runs, from `Stepper.start`. It can be copied and pickled.
 
     `runs[2:5]` shares its memory with `runs`, and `runs[[0, 0, 3]]` is a copy.
     """
@@ -81,7 +92,9 @@ class Runs:
             Runs with no counts, and as yet no streams.
         """
         rows = np.zeros((len(frames), HEADER + n_channels + frames.shape[1]))
-        rows[:, PEAK], rows[:, DURATION], rows[:, WINDOW] = -1, math.nan, 1
+        rows[:, PEAK] = -1
+        rows[:, DURATION] = math.nan
+        rows[:, WINDOW] = 1
         rows[:, HEADER + n_channels :] = frames
         return cls(rows, n_channels)
 
@@ -109,10 +122,10 @@ class Runs:
     @property
     def failed(self) -> Array:
         """For each run, whether it has stopped with an error, which `Stepper.error` gives."""
-        return self.rows[:, STATUS] != SOUND
+        return self.rows[:, STATUS] != VALID
 
     def reseed(self, seed: int, first_run: int = 0) -> None:
-        """Give each run a new stream, so that copies of one run go their own ways.
+        """Give each run a new stream, so that copies of one run diverge.
 
         Args:
             seed: From 0 to 2^63 - 1.
@@ -143,7 +156,8 @@ def track(
     Returns:
         The new `peak`, `peak_time` and `duration`.
     """
-    higher, ends = infected > peak, (infected <= 0) & (duration != duration)
+    higher = infected > peak
+    ends = (infected <= 0) & (duration != duration)
     # Without `+ 0.0` LLVM makes these into masked stores, which are slow on AMD.
     return (
         select(higher, infected, peak + 0.0),
@@ -153,11 +167,11 @@ def track(
 
 
 @kernel(inline=True)
-def observe(run: Run, t: float, infected: float) -> None:
+def observe(run: Any, t: float, infected: float) -> None:
     """Note the number infected. The stepper does so after each step; a step may do it more often.
 
     Args:
-        run: The run in progress.
+        run: The `Run` in progress, or a `Case`.
         t: The time, no earlier than that of the last call.
         infected: The number infected at that time.
     """
@@ -165,6 +179,22 @@ def observe(run: Run, t: float, infected: float) -> None:
     seen[PEAK], seen[PEAK_TIME], seen[DURATION] = track(
         seen[PEAK], seen[PEAK_TIME], seen[DURATION], t, infected
     )
+
+
+@kernel(inline=True)
+def fire_due_events(
+    system: System, frame: Array, epidemic: Array, whole: bool, stream: Array
+) -> int:
+    """Fire the events that are due, and start the duration again if they seed an outbreak.
+
+    Any event at time 0 may bring the first cases. Later, only a move into the infected
+    compartments does. Returns the number of events fired, or -1 if one fails.
+    """
+    seeded = moved_in(system, frame)
+    fired = fire_random_events(system, frame, whole, stream)
+    if frame[0] == 0 or moved_in(system, frame) > seeded:
+        epidemic[DURATION] = math.nan
+    return fired
 
 
 @kernel(inline=True)

@@ -21,11 +21,12 @@ from compartmental.native.model.faults import raise_fault
 from compartmental.native.model.linking import system_of
 from compartmental.native.model.system import System
 from compartmental.native.simulate import runs as status
-from compartmental.native.simulate.loop import Method, simulate
+from compartmental.native.simulate.loop import StepMethod, simulate
 from compartmental.native.simulate.results import Results
 from compartmental.native.simulate.runs import STATUS, Run, Runs
 from compartmental.native.simulate.threads import TICKS, available_threads, in_threads
 from compartmental.native.simulate.triggers import TriggerWatch
+from compartmental.plugin.flows import flowing_channels, real_states
 from compartmental.plugin.grid import horizon
 from compartmental.plugin.options import EnsembleOptions
 from compartmental.plugin.paths import Paths, allocate_paths, paths_dataset
@@ -41,8 +42,8 @@ class Stepper:
 
     The step is a `kernel`, `step(system, run, workspace, end)` or `step(system, run, end)`. It
     takes a fresh `run.frame` to a later time, `end` at most, and adds to `run.counts`. It leaves
-    the frame fresh, or with a fault. No table, event or function of time jumps before `end`. With
-    `whole`, nor does a trigger that compares the present state with time.
+    the frame fresh, or with an error recorded in it. No table, event or function of time jumps
+    before `end`. If all states are integers, nor does a trigger that compares them with time.
 
     Args:
         network: The model.
@@ -50,7 +51,8 @@ class Stepper:
         step: The kernel that takes one step.
         workspace: Makes the step's own settings and scratch space, once for each thread. Nothing in
             it may outlive a step after which `run.carry[0]` is 0.
-        whole: Whether states and counts are integers.
+        whole: Whether states and counts are integers. Even then, `continuous` compartments and
+            the counts of the `flowing_channels` are real numbers, so a run may mix the two kinds.
         max_events: A run fails after this many reactions.
         max_steps: A run fails after this many steps.
         reasons: For `give_up`: what the run did, as in "has no bound", and the remedy.
@@ -59,7 +61,7 @@ class Stepper:
         TypeError: If the step is no kernel, or does not fit the workspace.
     """
 
-    _together = 1
+    _runs_at_once = 1
     """How many runs it takes to keep a thread busy, for a subclass that overrides `_fill`."""
 
     def __init__(
@@ -82,8 +84,11 @@ class Stepper:
         self.network, self.options, self.whole = network, options, whole
         is_short = step and not workspace
         self._step = specialise(_ignore_workspace, _short_step=step) if is_short else step
-        self._workspace, self._limits = workspace or _Nothing, (max_events, max_steps)
-        self._reasons, self._local = reasons, threading.local()
+        self._workspace = workspace or _Nothing
+        self._max_events, self._max_steps = max_events, max_steps
+        self._reasons = reasons
+        self._local = threading.local()
+        self._real_states = real_states(network)
         self._initial = Runs.at(network.frame(whole)[None], network.n_channels)
         self._zeros = 1 + np.flatnonzero(network.frame()[1 : network.setting_slots.start] == 0)
 
@@ -102,7 +107,7 @@ class Stepper:
         self._require_fit(runs)
         if self.whole:
             states = runs.frames[:, self.network.state_slots]
-            np.round(states, out=states)
+            np.copyto(states, np.round(states), where=~self._real_states)
         runs.reseed(seed, first_run)
         return runs
 
@@ -117,8 +122,9 @@ class Stepper:
             until: A time that none of them has passed.
         """
         self._require_can_advance(runs, until)
-        own = self._own()
-        own.target.times[0], control = until, np.zeros(2, np.int64)
+        own = self._thread_memory()
+        own.target.times[0] = until
+        control = np.zeros(2, np.int64)
         simulate(
             own.system, own.run, own.method, own.watch, own.target, runs.rows, 0, len(runs), control
         )
@@ -144,16 +150,17 @@ class Stepper:
         if frames is not None:
             self._require_fit(Runs.at(frames, self.network.n_channels))
         paths = allocate_paths(self.network, self.options, whole=self.whole, frames=frames)
-        results, count = Results.of(paths), len(paths.states)
+        results = Results.of(paths)
+        count = len(paths.states)
         threads = self.options.threads or available_threads()
         share = -(-count // threads)
-        pieces = 1 if threads == 1 else min(max(share // self._together, 1), _CHUNKS_A_THREAD)
+        chunks = 1 if threads == 1 else min(max(share // self._runs_at_once, 1), _CHUNKS_A_THREAD)
         in_threads(
             lambda start, stop, control: self._fill(
                 results, start // TICKS, stop // TICKS, control
             ),
             count * TICKS,
-            chunk=-(-share // pieces) * TICKS,
+            chunk=-(-share // chunks) * TICKS,
             threads=threads,
             label="runs",
         )
@@ -177,7 +184,8 @@ class Stepper:
             last: The row after the last.
             control: As in `in_threads`. Progress is in 1,024ths of a run.
         """
-        own, none = self._own(), self._initial.rows[:0]
+        own = self._thread_memory()
+        none = self._initial.rows[:0]
         row = simulate(
             own.system, own.run, own.method, own.watch, results, none, first, last, control
         )
@@ -195,7 +203,8 @@ class Stepper:
         Returns:
             The error, with the time and the state.
         """
-        network, frame = self.network, runs.frames[row]
+        network = self.network
+        frame = runs.frames[row]
         try:
             raise_fault(network, frame)
         except CompartmentalError as error:
@@ -212,16 +221,16 @@ class Stepper:
             return self._reasons[code - status.GAVE_UP]
         if code == status.TOO_MANY_EVENTS:
             remedy = "If the model is meant to grow like this, raise `max_events` or lower `until`."
-            return f"passed {self._limits[0]:,.0f} reactions", remedy
+            return f"passed {self._max_events:,.0f} reactions", remedy
         if code == status.TOO_MANY_STEPS:
             option = ", or raise `max_steps`" if hasattr(self.options, "max_steps") else ""
             remedy = f"Look for a very fast reaction or event, or a very short step{option}."
-            return f"passed {self._limits[1]:,} steps", remedy
+            return f"passed {self._max_steps:,} steps", remedy
         if code == status.UNCOUNTABLE:
             name = self.network.labels.state(largest[0])
             remedy = "Look for runaway growth, or use a backend whose counts are real numbers."
             return f"stops, since '{name}' reaches 2^53 and cannot be counted exactly,", remedy
-        return "was taken past the end of its step", "This is a fault in the backend's step."
+        return "was taken past the end of its step", "This is a bug in the backend's step."
 
     def _require_fit(self, runs: Runs) -> None:
         rows = runs.rows
@@ -238,33 +247,55 @@ class Stepper:
                 raise ValueError(f"the stepper's network has '{name}' at 0, so its runs must too")
             self._zeros = zeros[~given]
 
-    def _own(self) -> _Thread:
+    def _thread_memory(self) -> _ThreadMemory:
         if not hasattr(self._local, "own"):
             watch = TriggerWatch.of(self.network)
-            workspace, options, system = self._workspace(), self.options, system_of(self.network)
+            workspace = self._workspace()
+            options = self.options
+            system = system_of(self.network)
             if not isinstance(workspace, Record):
                 raise TypeError("a workspace must be a `native.Record`")
             # There is no step in a subclass that overrides `_fill` and `advance`.
             step = step_address(self._step, System, Run, type(workspace)) if self._step else 0
-            method = Method(
-                step, workspace._address, self.whole, *self._limits,
-                self._initial.rows[0], options.seed or 0, options.first_run,
-            )  # fmt: skip
-            nothing = np.zeros((0, 0))
-            target = Results(nothing, np.zeros(1), nothing, nothing, nothing, *np.zeros((3, 0)))
+            is_mixed = self.whole and bool(self._real_states.any())
+            flows = flowing_channels(self.network) if is_mixed else False
+            method = StepMethod(
+                step=step,
+                workspace=workspace._address,
+                whole=self.whole,
+                only_jumps=self.whole and not is_mixed,
+                jumps=np.ones(system.n_channels) - flows,
+                max_events=self._max_events,
+                max_steps=self._max_steps,
+                initial=self._initial.rows[0],
+                seed=options.seed or 0,
+                first_run=options.first_run,
+            )
+            no_rows = np.zeros((0, 0))
+            no_values = np.zeros(0)
+            target = Results(
+                frames=no_rows,
+                times=np.zeros(1),
+                states=no_rows,
+                counts=no_rows,
+                settings=no_rows,
+                peak=no_values,
+                peak_time=no_values,
+                duration=no_values,
+            )
             run = Run.of(system, horizon(self.network.model, options))
-            self._local.own = _Thread(system, run, method, watch, workspace, target)
-        own: _Thread = self._local.own
+            self._local.own = _ThreadMemory(system, run, method, watch, workspace, target)
+        own: _ThreadMemory = self._local.own
         return own
 
 
 @dataclass(frozen=True)
-class _Thread:
+class _ThreadMemory:
     """What one thread needs for the loop."""
 
     system: System
     run: Run
-    method: Method
+    method: StepMethod
     watch: TriggerWatch | None
     workspace: Record
     target: Results

@@ -20,7 +20,7 @@ def take_rates(system: System, run: Run) -> float:
     """Put the propensities of `system` in the `rates` of a `run` whose frame is fresh.
 
     Returns:
-        Their sum, or NaN with a fault.
+        Their sum, or NaN if one is invalid.
     """
     total = 0.0
     for channel in range(system.n_channels):
@@ -42,7 +42,8 @@ def turnover_time(system: System, run: Run) -> float:
         flow[slot] = 0
     for channel in range(system.n_channels):
         for k in range(system.changed[channel], system.changed[channel + 1]):
-            slot, size = system.changed[k], abs(system.changed_by[k])
+            slot = system.changed[k]
+            size = abs(system.changed_by[k])
             flow[slot] += run.rates[channel] * size / max(run.frame[slot], size, 1.0)
     fastest = 0.0
     for slot in range(first, first + system.n_states):
@@ -62,7 +63,8 @@ def steady_span(system: System, run: Run, span: float, fraction: float) -> float
     Returns:
         The span.
     """
-    now, bounds = run.frame[0], run.bounds
+    now = run.frame[0]
+    bounds = run.bounds
     finest = 1e-12 * run.until
     while system.drifts and span > finest:
         bound(system, run.frame, bounds, now, np.nextafter(now + span, now))
@@ -70,7 +72,8 @@ def steady_span(system: System, run: Run, span: float, fraction: float) -> float
         for slot in system.timed:
             channel = slot - system.first_rate
             if 0 <= channel < system.n_channels and can_fire(system, run.frame, channel):
-                low, high = bounds[2 * slot], bounds[2 * slot + 1]
+                low = bounds[2 * slot]
+                high = bounds[2 * slot + 1]
                 steady &= (high - low - fraction * abs(low)) * span <= 1e-3 * fraction
         if steady:
             break
@@ -91,7 +94,8 @@ def step_end(system: System, run: Run, end: float, dt: float, fraction: float) -
     Returns:
         The time.
     """
-    now, idle = run.frame[0], not system.drifts
+    now = run.frame[0]
+    idle = not system.drifts
     for rate in run.rates:
         idle &= rate == 0
     for row in range(len(system.crossings)):

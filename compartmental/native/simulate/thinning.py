@@ -2,7 +2,7 @@
 
 Interval arithmetic bounds each rate over a window. Candidates arrive at the upper bound, and one is
 accepted with probability rate / bound. Most fall under the lower bound, and need no rate at all
-(Thanh and Priami 2015). Those that fall between the two bounds are called *doubts*.
+(Thanh and Priami 2015). Only those that fall between the two bounds need the exact rate.
 """
 
 from __future__ import annotations
@@ -39,7 +39,9 @@ def open_window(system: System, run: Run, channels: Array, doubts: float, finest
     Returns:
         The end of the window.
     """
-    frame, bounds, width = run.frame, run.bounds, run.row[WINDOW]
+    frame = run.frame
+    bounds = run.bounds
+    width = run.row[WINDOW]
     now = frame[0]
     end = next_stop(system, frame, bounds, max(now + width, np.nextafter(now, math.inf)), False)
     for slot in range(system.first_rate, system.first_rate + system.n_channels):
@@ -51,14 +53,18 @@ def open_window(system: System, run: Run, channels: Array, doubts: float, finest
         for channel in channels:
             if can_fire(system, frame, channel):
                 slot = system.first_rate + channel
-                least, most = bounds[2 * slot], max(bounds[2 * slot + 1], 0.0)
-                gap, total = gap + most - max(least, 0.0), total + most
+                least = bounds[2 * slot]
+                most = max(bounds[2 * slot + 1], 0.0)
+                gap = gap + most - max(least, 0.0)
+                total = total + most
                 never_negative &= least >= 0
-        expected, middle = gap * (end - now), now + (end - now) / 2
+        expected = gap * (end - now)
+        middle = now + (end - now) / 2
         is_close = expected <= doubts and total < math.inf
         is_close &= never_negative or end - now <= _FINEST_DIP * now + 1e-9
         if is_close or not now + finest < middle < end:
             grows = expected <= doubts / 4 and width < 1e300
             run.row[WINDOW] = max(2 * width if grows else width, end - now)
             return float(end)
-        end, width = middle, middle - now
+        end = middle
+        width = middle - now

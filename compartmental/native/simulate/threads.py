@@ -1,4 +1,4 @@
-"""Run kernels on worker threads, so that the main thread can show progress and hear Ctrl-C."""
+"""Run kernels on worker threads, so that the main thread can show progress and notice Ctrl-C."""
 
 from __future__ import annotations
 
@@ -16,7 +16,9 @@ from compartmental.progress import progress
 TICKS = 1024
 """Progress is counted in this many parts of a run, so that it shows within a long one."""
 _PATIENCE = 0.5
+"""How long to wait for the threads after Ctrl-C, in seconds."""
 _WORTH_THREADS = 0.005
+"""Work that lasts longer than this many seconds is shared among threads."""
 
 
 def available_threads() -> int:

@@ -91,7 +91,8 @@ def catch_triggers(system: System, watch: TriggerWatch, frame: Array) -> None:
     """
     is_enclosed = False
     for event in range(len(system.events)):
-        test, own = system.events[event, TEST], system.memory + PER_EVENT + 3 * event
+        test = system.events[event, TEST]
+        own = system.memory + PER_EVENT + 3 * event
         if test < 0 or frame[own + SPENT] or not _is_watched(watch, test):
             continue
         if not is_enclosed:
@@ -101,13 +102,15 @@ def catch_triggers(system: System, watch: TriggerWatch, frame: Array) -> None:
             was_true = frame[own + WAS_TRUE] != 0
             turns = _count_turns(system, watch, frame, test, was_true)
             if turns > (frame[test] != 0 and not was_true):
-                frame[test], frame[own + WAS_TRUE] = 1, 0
+                frame[test] = 1
+                frame[own + WAS_TRUE] = 0
                 frame[own + PENDING] += turns - 1
 
 
 @kernel(inline=True)
 def _is_watched(watch: TriggerWatch, slot: int) -> bool:
-    low, high = 0, len(watch.slots) - 1
+    low = 0
+    high = len(watch.slots) - 1
     while low < high:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if watch.slots[middle] < slot else (low, middle)
@@ -116,7 +119,8 @@ def _is_watched(watch: TriggerWatch, slot: int) -> bool:
 
 @kernel(inline=True)
 def _is_settled(watch: TriggerWatch, test: int) -> bool:
-    least, most = watch.bounds[2 * test], watch.bounds[2 * test + 1]
+    least = watch.bounds[2 * test]
+    most = watch.bounds[2 * test + 1]
     return bool(least > 0 or most < 0 or least == most)
 
 
@@ -125,12 +129,14 @@ def _count_turns(system: System, watch: TriggerWatch, frame: Array, test: int, w
     """How often a test turns true along the line; 0 if that cannot be told."""
     turns, low, stride, tries = 0, 0.0, 0.5, 0
     while low < 1:
-        high, tries = min(low + stride, 1.0), tries + 1
+        high = min(low + stride, 1.0)
+        tries = tries + 1
         if tries > _MOST_TRIES:
             return 0
         _enclose_part(system, watch, frame, low, high)
         if _is_settled(watch, test):
-            is_true, stride = watch.bounds[2 * test] != 0, 2 * stride
+            is_true = watch.bounds[2 * test] != 0
+            stride = 2 * stride
             tries = 0 if is_true != was else tries
         elif stride > _FINEST:
             stride /= 2
@@ -145,7 +151,8 @@ def _count_turns(system: System, watch: TriggerWatch, frame: Array, test: int, w
 
 @kernel(inline=True)
 def _along(watch: TriggerWatch, frame: Array, slot: int, fraction: float) -> float:
-    start, end = watch.start[slot], frame[slot]
+    start = watch.start[slot]
+    end = frame[slot]
     if slot == 0:  # what jumps at the end of a step has its new value there
         end = np.nextafter(end, start)
     return end if fraction == 1 else start + fraction * (end - start)
@@ -159,7 +166,8 @@ def _enclose_part(
     bound(system, frame, bounds, _along(watch, frame, 0, low), _along(watch, frame, 0, high))
     for slot in range(system.first_state, system.first_state + system.n_states + _totals(system)):
         first, last = _along(watch, frame, slot, low), _along(watch, frame, slot, high)
-        bounds[2 * slot], bounds[2 * slot + 1] = min(first, last), max(first, last)
+        bounds[2 * slot] = min(first, last)
+        bounds[2 * slot + 1] = max(first, last)
     for slot in watch.slots:
         enclose(system, frame, bounds, slot)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from compartmental.compiler.network import Network
@@ -10,24 +12,36 @@ from compartmental.expressions.evaluation import Array
 from compartmental.native.jit.kernel import kernel
 from compartmental.plugin.paths import Paths
 
-_SMALLEST, _TRACE = 1e-290, 1e-100
+NEARLY_UNDERFLOWED = 1e-250
+"""A count under this that becomes 0 has underflowed, and has not been ended by the model."""
+_SMALLEST = 1e-290
+_TRACE = 1e-100
+"""The size of the count that is used to measure the rate of growth."""
 _REGROWTH = 600
 """The logarithm of the growth that takes a count from `_SMALLEST` to where it may matter."""
 _PROBES = 20
 
 
 @kernel(inline=True)
-def underflows(before: float, after: float) -> bool:
-    """Check a count for underflow.
+def drop_underflow(case: Any, state: int, before: float, after: float, t: float) -> bool:
+    """Tell whether a step takes a count so low that the solver must set it to 0.
+
+    `solve_batch` warns if a count that was dropped could have grown again by the horizon.
 
     Args:
-        before: The count at the start of the step.
-        after: The count at its end.
+        case: The case in progress.
+        state: The number of the state.
+        before: Its value at the start of the step.
+        after: Its value at the end.
+        t: The time of the end.
 
     Returns:
-        Whether the step takes it so low that it must be taken as 0.
+        Whether the count underflows.
     """
-    return abs(after) < _SMALLEST and 0 < abs(after) < abs(before)
+    underflows = abs(after) < _SMALLEST and 0 < abs(after) < abs(before)
+    if underflows and not case.underflow_times[state]:
+        case.underflow_times[state] = t
+    return underflows
 
 
 def warn_of_underflow(network: Network, paths: Paths, lost_at: Array) -> None:
@@ -36,9 +50,11 @@ def warn_of_underflow(network: Network, paths: Paths, lost_at: Array) -> None:
     Args:
         network: The network that was solved.
         paths: A finished batch.
-        lost_at: By row and state, the first time at which the count `underflows`, or else 0.
+        lost_at: By row and state, the first time at which the count underflowed, or else 0.
     """
-    for row in np.flatnonzero(lost_at.any(axis=1)) if lost_at.any() else ():
+    if not lost_at.any():
+        return
+    for row in np.flatnonzero(lost_at.any(axis=1)):
         lost = np.flatnonzero(lost_at[row])
         first = lost[lost_at[row, lost].argmin()]
         t = lost_at[row, first]
@@ -56,7 +72,8 @@ def _growth_rate(network: Network, paths: Paths, row: int, lost: Array, start: f
     """The fastest that a trace of the `lost` states would grow, at some later output times."""
     assert paths.frames is not None
     later = np.flatnonzero(paths.times >= start)[::-1]
-    frame, fastest = paths.frames[row].copy(), 0.0
+    frame = paths.frames[row].copy()
+    fastest = 0.0
     for k in later[:: 1 + len(later) * len(lost) // _PROBES]:
         frame[network.setting_slots] = paths.settings[row, k]
         states = np.tile(paths.states[row, k], (len(lost) + 1, 1))

@@ -15,6 +15,7 @@ from compartmental.native import (
     System,
     call,
     can_fire,
+    finish,
     kernel,
     propensity,
     refresh,
@@ -25,7 +26,6 @@ from compartmental.native._bundled import (
     TICKS,
     VECTOR_WIDTH,
     TriggerWatch,
-    finish,
     highest_bit,
     pointer_to,
     read_tables,
@@ -104,7 +104,7 @@ def simulate(
                 check_rates(system, plan, lanes, width)
             take_step(system, plan, lanes, width)
         for lane in range(len(own) if first >= 0 else 0):
-            if own[lane, run_rows.STATUS] != run_rows.SOUND:
+            if own[lane, run_rows.STATUS] != run_rows.VALID:
                 return
             finish(system, results, number + lane, own[lane, -system.size :])
         if stopped(control):
@@ -158,4 +158,4 @@ def _rates_by_frame(
                 lanes[TIME + lane], failed = frame[0], failed | 1 << lane
                 break
         frame[0] = lanes[TIME + lane]
-    return retire(system, plan, lanes, rows, failed, float(run_rows.FAULT)) if failed else 0
+    return retire(system, plan, lanes, rows, failed, float(run_rows.FRAME_ERROR)) if failed else 0

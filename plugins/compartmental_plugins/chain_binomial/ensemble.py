@@ -20,7 +20,7 @@ _MOST_CELLS = 2**17
 
 
 class BlockStepper(Stepper):
-    _together = LANES
+    _runs_at_once = LANES
 
     def __init__(self, network: Network, options: ChainBinomialOptions) -> None:
         plan = self._plan = make_plan(network, system_of(network), options)
@@ -29,7 +29,7 @@ class BlockStepper(Stepper):
 
     def advance(self, runs: Runs, until: float) -> None:
         self._require_can_advance(runs, until)
-        target = self._own().target
+        target = self._thread_memory().target
         target.times[0] = until
         self._simulate(target, runs, -1, 0, np.zeros(2, np.int64))
 
@@ -50,7 +50,7 @@ class BlockStepper(Stepper):
             results.peak[part], results.peak_time[part], results.duration[part] = runs.rows.T[:3]
 
     def _simulate(self, results: Results, runs: Runs, *more: Any) -> None:
-        own: Any = self._own()
+        own: Any = self._thread_memory()
         simulate(
             own.system, own.run, self._plan, own.workspace, own.watch, results, runs.rows, *more
         )

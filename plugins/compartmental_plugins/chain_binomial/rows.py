@@ -61,7 +61,7 @@ def begin(system: System, plan: Plan, lanes: Floats, rows: FloatRows, first_outp
     live, width = 0, rows.shape[1]
     for lane in range(len(rows)):
         row, column = pointer_to(rows[lane]), 0
-        live |= int(row[run_rows.STATUS] == run_rows.SOUND) << lane
+        live |= int(row[run_rows.STATUS] == run_rows.VALID) << lane
         while column < plan.n_columns:  # the next block's rows arrive while this one is stepped
             pointers.prefetch(row, len(rows) * width + column)
             column += 8
@@ -137,7 +137,7 @@ def attend(
             row[run_rows.STATUS] = run_rows.UNCOUNTABLE
         else:
             _settle(system, run, plan, watch, lanes, lane, row, until, has_stepped)
-        if row[run_rows.STATUS] != run_rows.SOUND:
+        if row[run_rows.STATUS] != run_rows.VALID:
             failed |= retire(system, plan, lanes, rows, 1 << lane, row[run_rows.STATUS])
         elif not plan.dt:  # a bad rate is reported when the rates are taken again
             is_sound, stop = not math.isnan(take_rates(system, run)), lanes[STOP + lane]
@@ -220,7 +220,7 @@ def record(
     for lane in range(LANES if over else 0):
         is_there = (over >> lane & 1 != 0) & (abs(lanes[TIME + lane] - until) <= near)
         lanes[TIME + lane] = select(is_there, until, lanes[TIME + lane] + 0.0)
-    return retire(system, plan, lanes, rows, over, float(run_rows.SOUND)) if over else 0
+    return retire(system, plan, lanes, rows, over, float(run_rows.VALID)) if over else 0
 
 
 @kernel(inline=True)

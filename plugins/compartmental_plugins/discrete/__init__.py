@@ -26,7 +26,7 @@ class DiscreteOptions(PathOptions):
 
 
 def batch(network: Network, frames: Any, options: DiscreteOptions) -> Paths:
-    from compartmental_plugins.discrete.batches import solve
+    from compartmental_plugins.discrete.solver import solve
 
     return solve(network, frames, options, options.dt, options.max_steps)
 

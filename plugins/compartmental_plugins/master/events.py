@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from compartmental import native
 from compartmental.native import FloatRows, Floats, IntegerRows, Integers, Record, System, kernel
-from compartmental.native._bundled import moved_in, replay_events
 from compartmental_plugins.master.kernels import load
 from compartmental_plugins.master.uniformisation import StateDistribution, Uniformiser
 
@@ -104,7 +103,7 @@ def _changes_states(space: native.StateSpace, number: int) -> bool:
 @kernel(compact=True)
 def _fire_once(system: System, frame: NDArray, states: NDArray, row: int, script: NDArray) -> int:
     load(system, frame, states, row)
-    return replay_events(system, frame, script)
+    return native.replay_events(system, frame, script)
 
 
 @kernel(compact=True)
@@ -152,7 +151,7 @@ def _keep(
 ) -> None:
     frame = search.frames[_TRIAL]
     width = search.states.shape[1]
-    seeded = moved_in(system, frame) - moved_in(system, before)
+    seeded = native.moved_in(system, frame) - native.moved_in(system, before)
     for k in range(width):
         is_count = k < system.n_states
         search.outcomes[at, k] = (

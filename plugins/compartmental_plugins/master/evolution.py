@@ -8,8 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from compartmental.native import StateSpace
-from compartmental.native._bundled import CROSSING_TIMED, KINK_STATEFUL
+from compartmental.native import Discontinuities, StateSpace
 from compartmental.plugin import Network
 from compartmental_plugins.master import events
 from compartmental_plugins.master.drift import Drift
@@ -44,10 +43,8 @@ class Evolution:
         self._squarer = Squarer(self.uniformiser, options.max_states, options.max_memory)
         self._has_events = "timed-events" in network.features
         self._is_timed = self._has_events or "time" in network.features
-        system = self.space.system
-        self._jumps_by_state = bool(
-            system.crossings[:, CROSSING_TIMED].any() or system.kinks[:, KINK_STATEFUL].any()
-        )
+        jumps = Discontinuities.of(network)
+        self._jumps_by_state = jumps.stops_follow_state or jumps.kinks_follow_state
         self._scratch = np.zeros(3 * len(self.space.frame))
         self.moved_in = 0.0
         """The expected cases that moves have brought in since `begin`."""

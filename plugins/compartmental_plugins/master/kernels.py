@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from compartmental import native
 from compartmental.native import Floats, Integers, Record, StateTable, System, kernel
-from compartmental.native._bundled import next_kink
 
 DONE, NO_ROOM, TOO_FAST = range(3)
 DROPPED, ESCAPED, FASTEST, UPDATES, TICKS, COUNTS = range(6)
@@ -142,7 +141,7 @@ def first_stop(
     """The first time at which a rate or its derivative jumps in any of these states."""
     for row in range(len(states)):
         load(system, frame, states, row)
-        until = next_kink(system, frame, scratch, until, True)
+        until = native.next_kink(system, frame, scratch, until, True)
     return until
 
 

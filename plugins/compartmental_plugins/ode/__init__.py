@@ -16,7 +16,7 @@ _NOTICEABLE = 1e-6
 
 
 def batch(network: Network, frames: Any, options: OdeOptions) -> Paths:
-    from compartmental_plugins.ode.batches import solve
+    from compartmental_plugins.ode.solver import solve
 
     return solve(network, frames, options)
 
@@ -33,7 +33,9 @@ def _warn_of_negative_counts(network: Network, paths: Paths) -> None:
     states = paths.states[0]
     beyond_error = _NOTICEABLE * np.maximum(states.max(axis=0), -states.min(axis=0))
     beyond_error = np.maximum(beyond_error, _NOTICEABLE**2 * beyond_error.max())
-    for output, state in np.argwhere((states < -beyond_error) & (network.continuous == 0))[:1]:
+    negative = np.argwhere((states < -beyond_error) & (network.continuous == 0))
+    if len(negative):
+        output, state = negative[0]
         warn(
             f"'{network.labels.state(state)}' is {states[output, state]:.6g} "
             f"at t = {paths.times[output]:.6g}",

@@ -8,12 +8,12 @@ from typing import Literal
 from compartmental import CompartmentalError
 from compartmental.plugin import PathOptions, option
 
-Method = Literal["auto", "rk4", "LSODA", "BDF", "Radau", "DOP853", "RK45", "RK23"]
+MethodName = Literal["auto", "rk4", "LSODA", "BDF", "Radau", "DOP853", "RK45", "RK23"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class OdeOptions(PathOptions):
-    method: Method = option("auto", "The integrator: `auto`, `rk4` or one of SciPy's.")
+    method: MethodName = option("auto", "The integrator: `auto`, `rk4` or one of SciPy's.")
     rtol: float | None = option(None, "The relative error of a step.", least=1e-13, most=0.1)
     atol: float | None = option(None, "The count under which errors are ignored.", above=0)
     dt: float | None = option(None, "The step of `rk4`.", above=0)

@@ -7,11 +7,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compartmental.native import Floats, Integers, Record, System, bound, kernel, move_to
+from compartmental.native import (
+    Discontinuities,
+    Floats,
+    Integers,
+    Record,
+    System,
+    bound,
+    kernel,
+    move_to,
+)
 from compartmental.plugin import Network
 from compartmental_plugins.ode.rhs import load
-from compartmental_plugins.ode.switching import MARGIN
-from compartmental_plugins.ode.workspace import NEXT, NOW, Scalars, Workspace
+from compartmental_plugins.ode.workspace import NEXT, NOW, OdeWorkspace, Scalars
 
 _NOT_SHRUNK = 0.85
 _HALVINGS = 6
@@ -24,32 +32,37 @@ class Pulses(Record):
     trends: Floats  # for each, how far apart its values at the two ends of the step are
 
 
-def new_pulses(network: Network, system: System) -> Pulses | None:
+def new_pulses(network: Network, system: System, jumps: Discontinuities) -> Pulses | None:
     slots, rates = system.timed, network.rate_slots
     is_rate = (slots >= rates.start) & (slots < rates.stop) & system.drifts
-    slots = slots[is_rate | np.isin(slots, system.crossings[:, MARGIN])]
+    slots = slots[is_rate | np.isin(slots, jumps.margins)]
     return Pulses(slots, np.zeros(len(slots)), np.zeros(len(slots))) if len(slots) else None
 
 
 @kernel(inline=True)
-def safe_end(system: System, work: Workspace, ode: Scalars, pulses: Pulses) -> float:
+def safe_end(system: System, work: OdeWorkspace, ode: Scalars, pulses: Pulses) -> float:
     """The end of the step, or an earlier time to which it must be cut back.
 
     A rate's *excess* is how much wider its bounds are than its change over the span. Halving the
     span shrinks an excess that comes from curvature or from loose bounds, but not one from a pulse.
     """
-    low, high = ode.t, min(ode.reached, ode.last)
+    low = ode.t
+    high = min(ode.reached, ode.last)
     _weigh(system, work, ode, pulses, high)
-    whole, stalls, halvings = high - low, 0, 0
+    length = high - low
+    stalls = 0
+    halvings = 0
     excess = _excess(system, work, pulses, low, high, 1.0)
     while excess > 1 and (stalls or halvings < _HALVINGS) and high - low > 1e-13 * ode.reached:
-        middle, share = (low + high) / 2, (high - low) / 2 / whole
+        middle = (low + high) / 2
+        share = (high - low) / 2 / length
         early = _excess(system, work, pulses, low, middle, share)
         late = _excess(system, work, pulses, middle, high, share)
         stays = math.inf > max(early, late) > _NOT_SHRUNK * excess
         if stalls >= 2 and not stays:
             break
-        stalls, halvings = stalls + 1 if stays else 0, halvings + 1
+        stalls = stalls + 1 if stays else 0
+        halvings = halvings + 1
         if early > _NOT_SHRUNK * (excess if stays else late):
             high, excess = middle, early
         else:
@@ -60,7 +73,7 @@ def safe_end(system: System, work: Workspace, ode: Scalars, pulses: Pulses) -> f
 
 
 @kernel(inline=True)
-def _weigh(system: System, work: Workspace, ode: Scalars, pulses: Pulses, end: float) -> None:
+def _weigh(system: System, work: OdeWorkspace, ode: Scalars, pulses: Pulses, end: float) -> None:
     frame = work.frame
     load(system, work, ode.t, NOW, True)
     for k, slot in enumerate(pulses.slots):
@@ -76,7 +89,7 @@ def _weigh(system: System, work: Workspace, ode: Scalars, pulses: Pulses, end: f
 
 @kernel(inner=True)
 def _excess(
-    system: System, work: Workspace, pulses: Pulses, start: float, end: float, share: float
+    system: System, work: OdeWorkspace, pulses: Pulses, start: float, end: float, share: float
 ) -> float:
     bound(system, work.frame, work.bounds, start, end)
     worst = 0.0

@@ -13,8 +13,8 @@ from compartmental.plugin import Network, require_memory
 from compartmental_plugins.ode import workspace
 from compartmental_plugins.ode.options import OdeOptions
 from compartmental_plugins.ode.rhs import jacobian_rows, trial_rhs
-from compartmental_plugins.ode.switching import Tests
-from compartmental_plugins.ode.workspace import DEGREE, NEXT, NOW, Array, Scalars, Workspace
+from compartmental_plugins.ode.switching import Conditions
+from compartmental_plugins.ode.workspace import DEGREE, NEXT, NOW, Array, OdeWorkspace, Scalars
 
 _RTOL = 1e-10
 """Tighter than the native default, because multistep methods pile up more error."""
@@ -31,12 +31,12 @@ class Integrator:
     def __init__(
         self,
         network: Network,
-        work: Workspace,
+        work: OdeWorkspace,
         ode: Scalars,
-        tests: Tests | None,
+        conditions: Conditions | None,
         options: OdeOptions,
     ) -> None:
-        self.work, self.ode, self.tests, self.options = work, ode, tests, options
+        self.work, self.ode, self.conditions, self.options = work, ode, conditions, options
         self.y, self.k = work.y[:, : work.size], work.k[:, : work.size]
         self.name: str = options.method
         if self.name == "auto":
@@ -53,7 +53,8 @@ class Integrator:
     def step(self) -> None:
         """Take one step. Where SciPy cannot, the native method takes the next few: it either gets
         past the trouble or finds what to tell the user."""
-        ode, self.finite = self.ode, True
+        ode = self.ode
+        self.finite = True
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             if ode["is_cut"]:
                 self._start()
@@ -62,17 +63,23 @@ class Integrator:
             except (ValueError, RuntimeError):  # a matrix that is not finite, or singular
                 self.finite = False
             if self.finite and self.solver.status != "failed" and self._store_step():
-                ode["phase"], ode["is_cut"], ode["is_dense"] = workspace.STEPPED, False, True
+                ode["phase"] = workspace.STEPPED
+                ode["is_cut"] = False
+                ode["is_dense"] = True
             else:
                 ode["native_steps"] = _NATIVE_STEPS
 
     def _start(self) -> None:
-        ode, y, scale = self.ode, self.y[NOW], self.work.scale[: self.work.size]
-        t, end, rtol = float(ode["t"]), float(ode["end"]), self.options.rtol or _RTOL
+        ode = self.ode
+        y = self.y[NOW]
+        scale = self.work.scale[: self.work.size]
+        t = float(ode["t"])
+        end = float(ode["end"])
+        rtol = self.options.rtol or _RTOL
         h = min(ode["h"], end - t)
         scale += np.where(y == 0, rtol * 1e-3 * h * np.abs(self.k[workspace.FIRST]), 0)
         self.solver = getattr(integrate, self.name)(
-            self._slope,
+            self._derivative,
             t,
             y.copy(),
             end,
@@ -90,21 +97,23 @@ class Integrator:
         values = solver.dense_output()(ode["t"] + h * _NODES).T
         values[-1] = self.y[NEXT] = solver.y
         self.work.dense[:, : self.work.size] = _TO_TERMS @ (values - self.y[NOW])
-        self._slope(solver.t, solver.y)
+        self._derivative(solver.t, solver.y)
         ode["reached"], ode["h"] = solver.t, h if solver.t < ode["end"] else max(h, ode["h"])
         return self.finite
 
-    def _slope(self, t: float, y: Array) -> Array:
+    def _derivative(self, t: float, y: Array) -> Array:
         self.y[workspace.TRIAL] = y
-        if trial_rhs(self.system, self.work, self.ode, self.tests, float(t)):
+        if trial_rhs(self.system, self.work, self.ode, self.conditions, float(t)):
             return self.k[workspace.LAST].copy()
         self.finite = False
         return np.zeros_like(y)
 
     def _jacobian(self, t: float, y: Array) -> Any:
-        self._slope(t, y)
-        system, size = self.system, self.work.size
-        change, parts = np.zeros(system.size), []
+        self._derivative(t, y)
+        system = self.system
+        size = self.work.size
+        change = np.zeros(system.size)
+        parts = []
         for first in range(0, system.n_states, _COLUMNS_AT_ONCE):
             columns = np.empty((min(_COLUMNS_AT_ONCE, system.n_states - first), size))
             jacobian_rows(system, self.work, change, first, columns)

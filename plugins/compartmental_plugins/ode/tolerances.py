@@ -2,19 +2,26 @@
 
 An outbreak can grow again from any trough, so errors are relative however small a count gets. That
 cannot hold for an unknown that is still rising from exactly 0, nor below the rounding error of its
-slope; `Workspace.floor` and `Workspace.noise` allow for those.
+derivative; `OdeWorkspace.floor` and `OdeWorkspace.noise` allow for those.
 """
 
 from __future__ import annotations
 
 import math
 
-from compartmental.native import Floats, System, kernel
-from compartmental.native._bundled import underflows
+from compartmental.native import Case, System, drop_underflow, kernel
 from compartmental_plugins.ode import workspace
 from compartmental_plugins.ode.rhs import rhs
-from compartmental_plugins.ode.switching import Tests
-from compartmental_plugins.ode.workspace import FIRST, NEXT, NOW, SPARE, TRIAL, Scalars, Workspace
+from compartmental_plugins.ode.switching import Conditions
+from compartmental_plugins.ode.workspace import (
+    FIRST,
+    NEXT,
+    NOW,
+    SPARE,
+    TRIAL,
+    OdeWorkspace,
+    Scalars,
+)
 
 _LOWEST_FLOOR, _FLOOR_AT_ZERO = 1e-305, 1e-150
 _ESTABLISHED = 1e-6
@@ -24,9 +31,10 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @kernel(inline=True)
-def set_count(work: Workspace, ode: Scalars, i: int, value: float) -> None:
+def set_count(work: OdeWorkspace, ode: Scalars, i: int, value: float) -> None:
     """Take a count that is given, not computed: at the start, or by an event."""
-    work.y[NOW, i], work.floor[i] = value, ode.atol or _LOWEST_FLOOR
+    work.y[NOW, i] = value
+    work.floor[i] = ode.atol or _LOWEST_FLOOR
     work.largest[i] = max(work.largest[i], abs(value))
     if value != 0:
         ode.unit = min(ode.unit, abs(value))
@@ -35,7 +43,7 @@ def set_count(work: Workspace, ode: Scalars, i: int, value: float) -> None:
 
 
 @kernel(inline=True)
-def reset_floors(work: Workspace, ode: Scalars) -> None:
+def reset_floors(work: OdeWorkspace, ode: Scalars) -> None:
     """Give a floor to each unknown that is 0. Call it after a break, once k[FIRST] is known."""
     resting = ode.rtol * _ESTABLISHED * ode.unit if ode.unit < math.inf else _FLOOR_AT_ZERO
     for i in range(work.size):
@@ -45,13 +53,15 @@ def reset_floors(work: Workspace, ode: Scalars) -> None:
 
 
 @kernel(inline=True)
-def move_on(system: System, work: Workspace, ode: Scalars, lost_at: Floats) -> bool:
+def move_on(system: System, case: Case, work: OdeWorkspace, ode: Scalars) -> bool:
     """Make the end of the step the present. True if a count has underflowed, and is now 0."""
     lost = False
     for i in range(work.size):
         value = work.y[NEXT, i]
-        if underflows(work.y[NOW, i], value) and i < system.n_states and not ode.atol:
-            value, lost_at[i], lost = 0.0, lost_at[i] or ode.reached, True
+        may_drop = i < system.n_states and not ode.atol
+        if may_drop and drop_underflow(case, i, work.y[NOW, i], value, ode.reached):
+            value = 0.0
+            lost = True
         work.y[NOW, i], work.k[FIRST, i] = value, work.k[workspace.LAST, i]
         work.largest[i] = max(work.largest[i], abs(value))
         if not ode.atol and ode.rtol * abs(value) > work.floor[i]:
@@ -67,7 +77,7 @@ def known_unit(ode: Scalars) -> float:
 
 
 @kernel(inline=True)
-def set_scale(work: Workspace, ode: Scalars, h: float) -> None:
+def set_scale(work: OdeWorkspace, ode: Scalars, h: float) -> None:
     """The absolute part of each tolerance. Time is rounded too, which matters to an unknown that
     has only just left 0. That allowance has a cap, or a step across a pole would pass."""
     cap = ode.rtol * _ESTABLISHED * known_unit(ode)
@@ -77,19 +87,23 @@ def set_scale(work: Workspace, ode: Scalars, h: float) -> None:
 
 
 @kernel(inline=True)
-def measure_noise(system: System, work: Workspace, ode: Scalars, tests: Tests | None) -> None:
-    """Find how far rounding of the states moves each slope, as in `N - S - R` when that is tiny.
-    On a threshold, the flows of the two sides cancel, and leave their rounding in the state."""
+def measure_noise(
+    system: System, work: OdeWorkspace, ode: Scalars, conditions: Conditions | None
+) -> None:
+    """Find how far rounding of the states moves each derivative, as in `N - S - R` when that is
+    tiny. On a threshold, the flows of the two sides cancel, and leave their rounding in the
+    state."""
     cancelled = work.scale  # free until `set_scale`
     for i in range(work.size):
         cancelled[i] = 0
-        if tests is not None:
+        if conditions is not None:
             for j in range(ode.sliding):
-                cancelled[i] += abs(tests.effects[j, i])
+                cancelled[i] += abs(conditions.effects[j, i])
     for i in range(system.n_states):
-        spread, size = (i + 1) * _GOLDEN, work.y[NOW, i] + ode.h * cancelled[i]
+        spread = (i + 1) * _GOLDEN
+        size = work.y[NOW, i] + ode.h * cancelled[i]
         work.y[TRIAL, i] = work.y[NOW, i] + size * _NUDGE * (0.5 + spread - int(spread))
-    if rhs(system, work, ode, tests, ode.t, TRIAL, SPARE):
+    if rhs(system, work, ode, conditions, ode.t, TRIAL, SPARE):
         for i in range(work.size):
             response = abs(work.k[SPARE, i] - work.k[FIRST, i]) / _NUDGE
             work.noise[i] = _ROUNDING * (response + cancelled[i])

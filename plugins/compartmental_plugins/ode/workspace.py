@@ -1,7 +1,7 @@
 """What the kernels of one solution share.
 
 The unknowns are the states and then each channel's count. Every method leaves its step as one
-polynomial in `Workspace.dense`, and whatever inspects a step reads only that.
+polynomial in `OdeWorkspace.dense`, and whatever inspects a step reads only that.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from compartmental.native import FloatRows, Floats, Integers, Record
+from compartmental.native import Case, FloatRows, Floats, Integers, Record
 from compartmental.plugin import Network
 
 Array = np.ndarray[Any, Any]
@@ -20,18 +20,18 @@ DEGREE = 7
 BLOCK = 4
 """Rows are padded to a multiple of this many unknowns."""
 NOW, NEXT, TRIAL = range(3)
-"""The rows of `Workspace.y`: the start of the step, its end, and any other point."""
+"""The rows of `OdeWorkspace.y`: the start of the step, its end, and any other point."""
 FIRST, LAST, STAGES = 0, 12, 16
 SPARE, OTHER_SIDE = STAGES, STAGES + 1
-"""The rows of `Workspace.k`: the stages, of which `LAST` is at the step's end, and two more."""
+"""The rows of `OdeWorkspace.k`: the stages, of which `LAST` is at the step's end, and two more."""
 DOP853, RK4, SCIPY = range(3)
-NEW_ROW, AT_BREAK, STEPPING, STEPPED, FINISHED = range(5)
-BAD_RATE, STALLED, TOO_MANY_STEPS, CHATTER, BAD_EVENT = range(5, 10)
-"""The phases of a solution. Those after `FINISHED` are failures."""
+AT_BREAK, RESTARTING, STEPPING, STEPPED = range(4)
+"""The phases of a solution."""
+BAD_RATE, STALLED, TOO_MANY_STEPS, CHATTER = range(4, 8)
+"""The phases in which it has failed."""
 
 _INTEGERS = (
-    *("row", "last_row", "phase", "first_method", "method", "may_switch", "steps", "max_steps"),
-    "output",  # the next output time to record
+    *("phase", "first_method", "method", "may_switch", "steps", "max_steps"),
     "is_dense",  # whether the step has its polynomial; if not, nothing happens inside it
     "rejected",  # whether the last try at a step failed
     "stiffness",  # how many more of the recent steps were stiff than were not
@@ -39,13 +39,14 @@ _INTEGERS = (
     "native_steps",  # the steps left to take natively before SciPy resumes
     "climbing",  # whether the number infected is at its peak so far, and rising
     "clipped",  # whether a rate has needed a negative count to be taken as 0
-    "crossed",  # whether the last step ended where a test turned
+    "crossed",  # whether the last step ended where a condition turned
+    "passing",  # whether an `==` is held true, as its two sides have just passed each other
     "sliding",  # the number of thresholds that the path slides along
     "overdrawn",  # whether the switches of those thresholds cannot hold them all
     "culprit",  # the unknown with the worst error
 )
 _FLOATS = (
-    *("t", "horizon", "dt", "rtol", "atol", "peak", "peak_time", "duration"),
+    *("t", "horizon", "dt", "rtol", "atol"),
     "reached",  # the end of the step under inspection
     "h",  # the size of the next step
     "start",  # the last discontinuity
@@ -62,20 +63,20 @@ Scalars = Any
 
 
 @dataclass(frozen=True, eq=False)
-class Workspace(Record):
+class OdeWorkspace(Record):
     """The arrays from `y` to `scale` have a column for each unknown."""
 
     size: int  # the number of unknowns
     y: FloatRows  # values
-    k: FloatRows  # slopes
+    k: FloatRows  # derivatives
     dense: FloatRows  # the terms of the step's polynomial
     errors: FloatRows  # the estimates of orders 5 and 3
     floor: Floats  # an error that is always allowed
-    noise: Floats  # the rounding error of the slope
+    noise: Floats  # the rounding error of the derivative
     largest: Floats  # the largest magnitude so far
     signed: Floats  # whether it has been negative by more than the solver's error
     scale: Floats  # the error allowed in this step
-    frame: Floats
+    frame: Floats  # this and `bounds` are those of the case
     bounds: Floats
     starts: Integers  # with the next two, the stoichiometry in compressed rows
     channels: Integers
@@ -84,18 +85,19 @@ class Workspace(Record):
     curve: Floats  # their sum over the step: the terms of its polynomial, then its first value
 
 
-def new_workspace(network: Network) -> Workspace:
-    size, frame = network.n_states + network.n_channels, network.frame()
-    width, changes = -(-size // BLOCK) * BLOCK, network.stoichiometry.tocsr()
-    return Workspace(
+def new_workspace(network: Network, case: Case) -> OdeWorkspace:
+    size = network.n_states + network.n_channels
+    width = -(-size // BLOCK) * BLOCK
+    changes = network.stoichiometry.tocsr()
+    return OdeWorkspace(
         size=size,
         y=np.zeros((TRIAL + 1, width)),
         k=np.zeros((OTHER_SIDE + 1, width)),
         dense=np.zeros((DEGREE, width)),
         errors=np.zeros((2, width)),
         **{name: np.zeros(width) for name in ("floor", "noise", "largest", "signed", "scale")},
-        frame=frame,
-        bounds=np.zeros(3 * len(frame)),
+        frame=case.frame,
+        bounds=case.bounds,
         starts=changes.indptr.astype(np.int64),
         channels=changes.indices.astype(np.int64),
         changes=changes.data.astype(float),

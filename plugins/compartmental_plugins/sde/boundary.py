@@ -18,7 +18,9 @@ _ROUNDING = 1e-13
 @kernel(compact=True)
 def move(system: System, run: Run, means: Floats, cover: Floats, change: Floats) -> None:
     """Advance each channel by a random amount whose variance is its mean."""
-    frame, first, last = run.frame, system.first_state, system.first_state + system.n_states
+    frame = run.frame
+    first = system.first_state
+    last = system.first_state + system.n_states
     _find_cover(system, run, means, cover)
     for slot in range(first, system.first_rate):
         change[slot] = 0
@@ -65,7 +67,8 @@ def _find_cover(system: System, run: Run, means: Floats, cover: Floats) -> None:
 @kernel(inline=True)
 def _draw(run: Run, mean: float, ahead: float, behind: float) -> float:
     forwards, backwards = _reach(mean)
-    high, low = forwards * ahead, -backwards * behind if backwards else 0.0
+    high = forwards * ahead
+    low = -backwards * behind if backwards else 0.0
     if ahead >= 1 and (behind >= 1 or backwards == 0):
         return min(max(mean + math.sqrt(mean) * normal(run.stream), low), high)
     if mean >= high:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartmental.native import (
+    Discontinuities,
     Floats,
     Integers,
     Record,
@@ -24,7 +25,6 @@ from compartmental.native import (
     step_end,
     system_of,
 )
-from compartmental.native._bundled import CROSSING_SLOT, reached
 from compartmental.plugin import Network
 from compartmental_plugins.sde.boundary import move
 
@@ -33,7 +33,7 @@ _TURNOVER = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Workspace(Record):
+class LangevinWorkspace(Record):
     dt: float
     """0 for the default."""
     switches: Integers
@@ -48,18 +48,25 @@ class Workspace(Record):
     change: Floats
 
 
-def workspace(network: Network, dt: float | None) -> Workspace:
-    system = system_of(network)
-    switches = system.crossings[:, CROSSING_SLOT].copy()
-    switched, held = np.zeros(network.n_channels, np.int64), np.zeros(len(switches))
-    if len(switches):  # `reads` is slow to find for a large model
-        switched[:] = reached(network.reads, switches)[network.rate_slots]
-    scratch = *np.zeros((2, network.n_channels)), *np.zeros((2, system.size))
-    return Workspace(dt or 0.0, switches, switched, held, *scratch)
+def workspace(network: Network, dt: float | None) -> LangevinWorkspace:
+    jumps = Discontinuities.of(network)
+    switched = np.zeros(network.n_channels, np.int64)
+    if len(jumps.conditions):  # the search is slow for a large model
+        switched[:] = jumps.switched_channels(network)
+    return LangevinWorkspace(
+        dt=dt or 0.0,
+        switches=jumps.conditions,
+        switched=switched,
+        held=np.zeros(len(jumps.conditions)),
+        at_start=np.zeros(network.n_channels),
+        means=np.zeros(network.n_channels),
+        cover=np.zeros(system_of(network).size),
+        change=np.zeros(system_of(network).size),
+    )
 
 
 @kernel(compact=True)
-def step(system: System, run: Run, work: Workspace, end: float) -> None:
+def step(system: System, run: Run, work: LangevinWorkspace, end: float) -> None:
     if not _take_rates(system, run):
         return
     end = step_end(system, run, end, work.dt, _TURNOVER)
@@ -81,7 +88,8 @@ def step(system: System, run: Run, work: Workspace, end: float) -> None:
             # cannot fall below 0 to make up for that.
             if second and not (has_switched and work.switched[channel]):
                 mean = max(2 * rate - work.at_start[channel], 0.0)
-            work.means[channel], work.at_start[channel] = half * mean, rate
+            work.means[channel] = half * mean
+            work.at_start[channel] = rate
         move(system, run, work.means, work.cover, work.change)
     run.frame[0] = end
     refresh(system, run.frame)
@@ -89,7 +97,7 @@ def step(system: System, run: Run, work: Workspace, end: float) -> None:
 
 @kernel(compact=True)
 def _take_rates(system: System, run: Run) -> bool:
-    """Like `take_rates`, but a part of an individual can react. False with a fault."""
+    """Like `take_rates`, but a part of an individual can react. False if a rate is invalid."""
     frame = run.frame
     for channel in range(system.n_channels):
         rate = frame[system.first_rate + channel]

@@ -63,15 +63,15 @@ def _compiled(network: Network, system: System | None, loop: Any) -> tuple[Inlin
 
 class SsaStepper(Stepper):
     def __init__(self, network: Network, options: SsaOptions) -> None:
-        limit = self._max_events = options.max_events
+        limit = self._most_events = options.max_events
         work = partial(workspace, network, limit)
         super().__init__(network, options, step, work, reasons=reasons(limit))
         # Lanes do not watch for counts that are too large to be exact, so there must be none.
         self._room = 2**53 - abs(network.stoichiometry.data).sum() * limit
-        self._together = LANES if suits(network) and network.initial().sum() < self._room else 1
+        self._runs_at_once = LANES if suits(network) and network.initial().sum() < self._room else 1
 
     def _fill(self, results: Results, first: int, last: int, control: Integers) -> None:
-        if self._together == 1 or not self._keeps_constants(results.frames):
+        if self._runs_at_once == 1 or not self._keeps_constants(results.frames):
             super()._fill(results, first, last, control)
             return
         network, options = self.network, self.options
@@ -81,7 +81,7 @@ class SsaStepper(Stepper):
         )
         initial = self._new_lane(inlined)
         work = lockstep.Lanes(
-            sweep, options.seed or 0, options.first_run, self._max_events, len(initial),
+            sweep, options.seed or 0, options.first_run, self._most_events, len(initial),
             network.n_states, network.n_channels, len(results.times), results.times[-1],
             initial, private(LANES * len(initial)), private(3, np.int64), initial * math.nan,
         )  # fmt: skip

@@ -18,6 +18,7 @@ from compartmental.native import (
     Results,
     Run,
     System,
+    finish,
     give_up,
     kernel,
     observe,
@@ -25,7 +26,7 @@ from compartmental.native import (
     refresh,
     tests_changed,
 )
-from compartmental.native._bundled import bits_of_float, finish, float_of_bits, pointer_to, settle
+from compartmental.native._bundled import bits_of_float, float_of_bits, pointer_to, settle
 from compartmental_plugins.ssa.failures import OVERFLOW
 from compartmental_plugins.ssa.lanes import (
     CHOSEN,

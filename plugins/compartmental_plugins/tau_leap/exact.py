@@ -24,28 +24,33 @@ from compartmental.native import (
     uniform,
 )
 from compartmental_plugins.tau_leap.selection import TURNOVER
-from compartmental_plugins.tau_leap.workspace import Workspace
+from compartmental_plugins.tau_leap.workspace import LeapWorkspace
 
 _BURST = 64
 """Reactions between two attempts to leap."""
-_DOUBTS = 1.0
+_RATE_EVALUATIONS = 1.0
 
 
 @kernel(compact=True)
-def fire_singly(system: System, run: Run, work: Workspace, end: float, tau: float) -> float:
-    """Go from the frame's time towards `end`, and return the time reached; NaN with a fault.
+def fire_singly(system: System, run: Run, work: LeapWorkspace, end: float, tau: float) -> float:
+    """Go from the frame's time towards `end`, and return the time reached; NaN if a rate is
+    invalid.
 
     It stops early after a burst, when a trigger turns, or when a reaction upsets the rates of the
     leap of length `tau` that is under way. The frame is fresh, but its time is still before `end`.
     """
-    frame, count, expected = run.frame, 0, 0.0
+    frame = run.frame
+    count = 0
+    expected = 0.0
     for channel in range(system.n_channels):
         if work.critical[channel]:
             work.singles[count] = channel
-            count, expected = count + 1, expected + tau * run.rates[channel]
+            count = count + 1
+            expected = expected + tau * run.rates[channel]
     now = frame[0]
     for _ in range(_BURST + int(min(4 * expected, 1e6))):
-        ceiling, stop = 0.0, end
+        ceiling = 0.0
+        stop = end
         if system.drifts:
             ceiling, stop = _ceiling(system, run, work.singles[:count])
         else:
@@ -77,7 +82,7 @@ def fire_singly(system: System, run: Run, work: Workspace, end: float, tau: floa
 
 
 @kernel(inline=True)
-def _pick(run: Run, work: Workspace, count: int, ceiling: float) -> int:
+def _pick(run: Run, work: LeapWorkspace, count: int, ceiling: float) -> int:
     """The channel that fires, or -1 if the candidate is thinned out."""
     left = uniform(run.stream) * ceiling
     for k in range(count):
@@ -90,7 +95,7 @@ def _pick(run: Run, work: Workspace, count: int, ceiling: float) -> int:
 @kernel(inline=True)
 def _ceiling(system: System, run: Run, channels: Integers) -> tuple[float, float]:
     """A bound on the total rate of some channels, and the time until which it holds."""
-    stop = open_window(system, run, channels, _DOUBTS, 1e-14 * run.until)
+    stop = open_window(system, run, channels, _RATE_EVALUATIONS, 1e-14 * run.until)
     ceiling, present = 0.0, 0.0
     for channel in channels:
         if can_fire(system, run.frame, channel):
@@ -101,8 +106,9 @@ def _ceiling(system: System, run: Run, channels: Integers) -> tuple[float, float
 
 
 @kernel(inline=True)
-def _update(system: System, run: Run, work: Workspace, fired: int, tau: float) -> float:
-    """Bring the rates up to date. Returns how many leaping channels are upset; NaN with a fault."""
+def _update(system: System, run: Run, work: LeapWorkspace, fired: int, tau: float) -> float:
+    """Bring the rates up to date. Returns how many leaping channels are upset; NaN if a rate is
+    invalid."""
     upset = 0.0
     if work.sweeps[fired]:
         refresh(system, run.frame)
@@ -118,7 +124,7 @@ def _update(system: System, run: Run, work: Workspace, fired: int, tau: float) -
 
 
 @kernel(inline=True)
-def _take_rate(system: System, run: Run, work: Workspace, channel: int, tau: float) -> float:
+def _take_rate(system: System, run: Run, work: LeapWorkspace, channel: int, tau: float) -> float:
     rate = run.rates[channel] = propensity(system, run.frame, channel)
     if work.critical[channel] or math.isnan(rate):
         return 0 * rate

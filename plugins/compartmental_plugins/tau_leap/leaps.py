@@ -29,12 +29,13 @@ from compartmental.native import (
 )
 from compartmental_plugins.tau_leap.exact import fire_singly
 from compartmental_plugins.tau_leap.selection import choose_leap
-from compartmental_plugins.tau_leap.workspace import Workspace
+from compartmental_plugins.tau_leap.workspace import LeapWorkspace
 
 
 @kernel(compact=True)
-def step(system: System, run: Run, work: Workspace, end: float) -> None:
-    now, total = run.frame[0], take_rates(system, run)
+def step(system: System, run: Run, work: LeapWorkspace, end: float) -> None:
+    now = run.frame[0]
+    total = take_rates(system, run)
     if math.isnan(total):
         return
     if total == 0 and not (system.drifts or work.watches):
@@ -60,9 +61,10 @@ def step(system: System, run: Run, work: Workspace, end: float) -> None:
 
 
 @kernel(inline=True)
-def _leap(system: System, run: Run, work: Workspace, end: float) -> float:
-    """Returns the time reached; NaN with a fault."""
-    now, any_critical = run.frame[0], False
+def _leap(system: System, run: Run, work: LeapWorkspace, end: float) -> float:
+    """Returns the time reached; NaN if a rate is invalid."""
+    now = run.frame[0]
+    any_critical = False
     half = (end - now) / 2
     if not _rates_at(system, run, now + half):
         return math.nan
@@ -92,7 +94,7 @@ def _leap(system: System, run: Run, work: Workspace, end: float) -> float:
 
 @kernel(inline=True)
 def _observe_summit(
-    run: Run, work: Workspace, start: float, end: float, before: float, after: float
+    run: Run, work: LeapWorkspace, start: float, end: float, before: float, after: float
 ) -> None:
     """Draw the most infected within a leap, as the maximum of a Brownian bridge. The ends alone
     would put the peak too low. Only moves that undo each other count: a pure rise adds none."""
@@ -110,7 +112,7 @@ def _observe_summit(
 
 
 @kernel(inline=True)
-def _cut_short(system: System, run: Run, work: Workspace, length: float, half: float) -> None:
+def _cut_short(system: System, run: Run, work: LeapWorkspace, length: float, half: float) -> None:
     """Draw what turns the first half of a leap into a whole leap of another length."""
     for channel in range(system.n_channels):
         if length < half:
@@ -133,8 +135,8 @@ def _rates_at(system: System, run: Run, t: float) -> bool:
 
 
 @kernel(compact=True)
-def _apply(system: System, run: Run, work: Workspace) -> bool:
-    """Fire the draws and take the new rates. False with a fault."""
+def _apply(system: System, run: Run, work: LeapWorkspace) -> bool:
+    """Fire the draws and take the new rates. False if a rate is invalid."""
     for channel in range(system.n_channels):
         _fire(system, run, channel, work.draws[channel])
     if _is_possible(system, run):
@@ -145,12 +147,14 @@ def _apply(system: System, run: Run, work: Workspace) -> bool:
     # The draws overshot what there is, or a capacity that a rate sets. Fire them in turn, for as
     # long as each has a rate: a bad rate that is reached in this way is the model's own.
     for channel in range(system.n_channels):
-        left, work.draws[channel] = work.draws[channel], 0
+        left = work.draws[channel]
+        work.draws[channel] = 0
         while left > 0 and run.rates[channel] > 0:
             portion = 1.0 if left < 32 else np.floor(left / 2)
             _fire(system, run, channel, portion)
             if _is_possible(system, run):
-                left, work.draws[channel] = left - portion, work.draws[channel] + portion
+                left = left - portion
+                work.draws[channel] = work.draws[channel] + portion
             elif portion == 1:
                 return not math.isnan(take_rates(system, run))
             else:
@@ -169,7 +173,8 @@ def _fire(system: System, run: Run, channel: int, times: float) -> None:
 @kernel(compact=True)
 def _is_possible(system: System, run: Run) -> bool:
     """Refresh the frame and take its rates; whether no state or rate is out of range."""
-    frame, possible = run.frame, True
+    frame = run.frame
+    possible = True
     refresh(system, frame)
     for k in range(system.n_states):
         possible &= frame[system.first_state + k] >= 0

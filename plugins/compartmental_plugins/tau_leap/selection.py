@@ -23,7 +23,7 @@ from compartmental.native import (
     turnover_time,
     uniform,
 )
-from compartmental_plugins.tau_leap.workspace import Workspace
+from compartmental_plugins.tau_leap.workspace import LeapWorkspace
 
 SCARCE = 10
 """A channel is critical if it changes a state that holds less than this many times the change."""
@@ -38,11 +38,12 @@ _GROWTH, _FIRST_TRIALS = 1.25, 6
 
 
 @kernel(compact=True)
-def choose_leap(system: System, run: Run, work: Workspace, span: float) -> float:
+def choose_leap(system: System, run: Run, work: LeapWorkspace, span: float) -> float:
     """Mark the critical channels, and return a length that divides `span`; 0 if none would pay."""
     leaping = _classify(system, run, work)
     shortest = (20 + system.n_channels / 32) / leaping
-    limit, run.carry[0] = run.carry[0], 0
+    limit = run.carry[0]
+    run.carry[0] = 0
     if span < shortest:
         return 0.0
     tau = min(_state_bound(system, run, work), limit if limit else math.inf)
@@ -58,7 +59,8 @@ def choose_leap(system: System, run: Run, work: Workspace, span: float) -> float
     while trials and tau >= shortest:
         excess = _excess(system, run, work, tau)
         if excess > 1:
-            tau, limit = tau * max(0.3, 0.9 / excess), 0.0
+            tau = tau * max(0.3, 0.9 / excess)
+            limit = 0.0
         else:
             trials -= 1
     if trials:
@@ -68,9 +70,11 @@ def choose_leap(system: System, run: Run, work: Workspace, span: float) -> float
 
 
 @kernel(inline=True)
-def _classify(system: System, run: Run, work: Workspace) -> float:
+def _classify(system: System, run: Run, work: LeapWorkspace) -> float:
     """Fill `critical`, `drift` and `variance`, and return the total rate of those that leap."""
-    changed, last, total = system.changed, system.first_state + system.n_states, 0.0
+    changed = system.changed
+    last = system.first_state + system.n_states
+    total = 0.0
     for slot in range(system.first_state, system.first_rate):
         work.drift[slot] = work.variance[slot] = 0
     for channel in range(system.n_channels):
@@ -90,7 +94,7 @@ def _classify(system: System, run: Run, work: Workspace) -> float:
 
 
 @kernel(inline=True)
-def _state_bound(system: System, run: Run, work: Workspace) -> float:
+def _state_bound(system: System, run: Run, work: LeapWorkspace) -> float:
     tau = math.inf
     for slot in range(system.first_state, system.first_state + system.n_states):
         room = max(work.tolerance * run.frame[slot], 1.0)
@@ -99,16 +103,19 @@ def _state_bound(system: System, run: Run, work: Workspace) -> float:
 
 
 @kernel(inline=True)
-def _excess(system: System, run: Run, work: Workspace, tau: float) -> float:
+def _excess(system: System, run: Run, work: LeapWorkspace, tau: float) -> float:
     """The largest change of a rate in the trials, as a multiple of what is allowed.
 
     The trials follow the drift, then the noise, and then, if there are thresholds, its opposite.
     """
-    frame, trial, worst = run.frame, work.trial, 0.0
-    first, last = system.first_state, system.first_state + system.n_states
+    frame = run.frame
+    trial = work.trial
+    worst = 0.0
+    first = system.first_state
+    last = system.first_state + system.n_states
     for slot in range(system.size):
         trial[slot] = frame[slot]
-    for kind in range(3 if len(system.crossings) else 2):
+    for kind in range(3 if work.has_conditions else 2):
         signs = 0
         for slot in range(first, last):
             if kind == 0:
@@ -127,7 +134,7 @@ def _excess(system: System, run: Run, work: Workspace, tau: float) -> float:
 
 
 @kernel(inline=True)
-def _passes_equality(work: Workspace, frame: Floats) -> bool:
+def _passes_equality(work: LeapWorkspace, frame: Floats) -> bool:
     """Whether the two sides of a comparison change places between the frame and the trial. Its
     value may be the same in both, as that of `I == 300` is."""
     passes = False
@@ -137,17 +144,20 @@ def _passes_equality(work: Workspace, frame: Floats) -> bool:
 
 
 @kernel(inline=True)
-def _rates_excess(system: System, run: Run, work: Workspace, tau: float, noise: bool) -> float:
+def _rates_excess(system: System, run: Run, work: LeapWorkspace, tau: float, noise: bool) -> float:
     """Drift may move a channel's expected count by a part of itself. Noise may move it by a part
     of its own standard deviation, which bounds the leap by the relaxation time of any formula."""
     part = work.tolerance * (_DEVIATIONS * TURNOVER if noise else _STRIDES * _RATE_CHANGE)
-    negligible, worst = work.tolerance * 1e-3, 0.0
+    negligible = work.tolerance * 1e-3
+    worst = 0.0
     for channel in range(system.n_channels):
-        expected, tried = tau * run.rates[channel], 0.0
+        expected = tau * run.rates[channel]
+        tried = 0.0
         if can_fire(system, work.trial, channel):
             tried = tau * work.trial[system.first_rate + channel]
         scale = min(expected, math.sqrt(expected)) if noise else expected
-        change, allowed = abs(tried - expected), part * scale + negligible
+        change = abs(tried - expected)
+        allowed = part * scale + negligible
         if not change <= allowed:
             worst = max(worst, change / allowed if change < math.inf else math.inf)
     return worst

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compartmental.native import Floats, Integers, Record, system_of
-from compartmental.native._bundled import CROSSING_MARGIN, CROSSING_TIMED
+from compartmental.native import Discontinuities, Floats, Integers, Record, system_of
 from compartmental.plugin import Network
 
 _FEW_CHANNELS = 24
@@ -18,10 +17,12 @@ _COST_OF_ONE_SLOT = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Workspace(Record):
+class LeapWorkspace(Record):
     tolerance: float
     watches: bool
-    """Whether a test compares the state with time, so that any reaction can move the next stop."""
+    """Whether a condition compares the state with time, so that a reaction can move a stop."""
+    has_conditions: bool
+    """Whether a rate or a trigger compares or rounds the state."""
     margins: Integers
     """The slots that hold the difference of the two sides of a comparison of the state."""
     infects: Floats
@@ -44,9 +45,12 @@ class Workspace(Record):
     """A frame in which to try out states that a leap might reach."""
 
 
-def workspaces(network: Network, tolerance: float) -> Callable[[], Workspace]:
-    system, n = system_of(network), network.n_channels
-    sweeps, starts, dependents = np.ones(n, np.int64), np.zeros(0, np.int64), np.zeros(0, np.int64)
+def workspaces(network: Network, tolerance: float) -> Callable[[], LeapWorkspace]:
+    system = system_of(network)
+    n = network.n_channels
+    sweeps = np.ones(n, np.int64)
+    starts = np.zeros(0, np.int64)
+    dependents = np.zeros(0, np.int64)
     computed = len(network.computed_slots)
     if n > _FEW_CHANNELS and not system.drifts and network.fan_out * _COST_OF_ONE_SLOT < computed:
         graph = network.dependents
@@ -54,9 +58,22 @@ def workspaces(network: Network, tolerance: float) -> Callable[[], Workspace]:
         sweeps = (np.diff(starts) * _COST_OF_ONE_SLOT > computed).astype(np.int64)
         system_of(network, compute=True)
     infects = np.asarray(network.infected @ network.stoichiometry, float)
-    watches = bool(system.crossings[:, CROSSING_TIMED].any())
-    margins = system.crossings[:, CROSSING_MARGIN][system.crossings[:, CROSSING_MARGIN] >= 0]
-    return lambda: Workspace(
-        tolerance, watches, margins, infects, sweeps, starts, dependents,
-        *np.zeros((2, n), np.int64), *np.zeros((3, n)), *np.zeros((3, system.size)),
-    )  # fmt: skip
+    jumps = Discontinuities.of(network)
+    return lambda: LeapWorkspace(
+        tolerance=tolerance,
+        watches=jumps.stops_follow_state,
+        has_conditions=len(jumps.conditions) > 0,
+        margins=jumps.margins[jumps.margins >= 0],
+        infects=infects,
+        sweeps=sweeps,
+        starts=starts,
+        dependents=dependents,
+        critical=np.zeros(n, np.int64),
+        singles=np.zeros(n, np.int64),
+        at_start=np.zeros(n),
+        at_middle=np.zeros(n),
+        draws=np.zeros(n),
+        drift=np.zeros(system.size),
+        variance=np.zeros(system.size),
+        trial=np.zeros(system.size),
+    )
