@@ -94,8 +94,8 @@ def read_runs(rows: Array, terms: Array, weights: Array, tally: Array) -> int:
 
 @kernel
 def whole_range(values: Array, index: Array) -> tuple[float, float]:
-    """The least and greatest of some whole numbers, and in `index` how far each is above the least.
-    Both are NaN if any is not whole."""
+    """The least and greatest of some integers, or NaN for both if any value is not an integer.
+    `index` gets each value minus the least."""
     low, high, is_whole = 2**62, -(2**62), True
     for k in range(len(values)):
         index[k] = whole = int(values[k]) if abs(values[k]) < 2.0**53 else 0

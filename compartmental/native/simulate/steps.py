@@ -11,8 +11,9 @@ from compartmental.native.model.system import CROSSING_TIMED, System
 from compartmental.native.simulate.runs import Run
 
 _FEWEST_STEPS = 1000
-_SAME_TIME = 1e-6
-"""The part of a step within which an output time is the step's end, missed by rounding."""
+"""A step of the default length is at most the horizon divided by this."""
+SAME_STEP_END = 1e-6
+"""A time within this fraction of a step from the step's end is taken to be that end."""
 
 
 @kernel(compact=True)
@@ -55,7 +56,7 @@ def turnover_time(system: System, run: Run) -> float:
 def steady_span(system: System, run: Run, span: float, fraction: float) -> float:
     """Halve a `span` until time alone cannot move any rate in it by more than a `fraction`.
 
-    A change too small to matter is let through, so that a rate can rise from 0.
+    A change too small to matter is allowed, so that a rate can rise from 0.
 
     Args:
         system, run: The model, and a run with a fresh frame.
@@ -103,11 +104,11 @@ def step_end(system: System, run: Run, end: float, dt: float, fraction: float) -
     if idle:
         return end
     if dt:
-        later = (np.floor(now / dt + _SAME_TIME) + 1) * dt
+        later = (np.floor(now / dt + SAME_STEP_END) + 1) * dt
     else:
         dt = min(run.until / _FEWEST_STEPS, fraction * turnover_time(system, run), end - now)
         dt = steady_span(system, run, dt, fraction)
         later = now + dt
-    if later >= end - _SAME_TIME * dt:
+    if later >= end - SAME_STEP_END * dt:
         return end
     return float(later if later > now else np.nextafter(now, end))

@@ -1,7 +1,7 @@
 """Find triggers that turn true within a step and are false again at its end, as `I == 300` does.
 
 The path within a step is taken to be the straight line between its ends. Interval arithmetic passes
-over each part of that line on which a test cannot turn, and the other parts are halved.
+over each part of that line on which a condition cannot turn, and the other parts are halved.
 """
 
 from __future__ import annotations
@@ -34,8 +34,8 @@ _FINEST = 2.0**-30
 _TOUCHING = 1e-6
 """Two sides are equal if they differ by this fraction of their difference at the ends of a step."""
 _FEWEST_TRIES, _MOST_TRIES = 16, 400
-"""Finding a turn takes about 100 tries. Turns that come much sooner are rounding error. After
-the most, intervals are taken not to settle the test."""
+"""Finding a change takes about 100 tries, and changes that come much sooner are rounding error.
+After `_MOST_TRIES`, interval arithmetic is taken to be unable to decide the condition."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class TriggerWatch(Record):
     """One thread's memory for `start_watch` and `catch_triggers`."""
 
     slots: Integers
-    """The tests, and the computed slots that they read, in rising order."""
+    """The conditions, and the computed slots that they read, in rising order."""
     start: Floats
     point: Floats
     """The frames at the start of the step and at some point within it."""
@@ -60,10 +60,12 @@ class TriggerWatch(Record):
             The watch, or None if no trigger reads the state.
         """
         program = structure_of(network).program
-        tests = {each.test for each in structure_of(network).lowered.events} & program.stateful
-        if not tests:
+        conditions = {
+            each.condition for each in structure_of(network).lowered.events
+        } & program.stateful
+        if not conditions:
             return None
-        needed = set(tests)
+        needed = set(conditions)
         for statement in reversed(program.updates()):
             if statement.target.name in needed:
                 needed.update(ref.name for ref in refs(statement.value))
@@ -82,7 +84,8 @@ def start_watch(watch: TriggerWatch, frame: Array) -> None:
 
 @kernel(inner=True)
 def catch_triggers(system: System, watch: TriggerWatch, frame: Array) -> None:
-    """Make each event due whose test turned true within a step, once for each time that it did.
+    """Make each event due whose condition turned true within a step, once for each time that it
+    did.
 
     Args:
         system: The model.
@@ -91,18 +94,18 @@ def catch_triggers(system: System, watch: TriggerWatch, frame: Array) -> None:
     """
     is_enclosed = False
     for event in range(len(system.events)):
-        test = system.events[event, TEST]
+        condition = system.events[event, TEST]
         own = system.memory + PER_EVENT + 3 * event
-        if test < 0 or frame[own + SPENT] or not _is_watched(watch, test):
+        if condition < 0 or frame[own + SPENT] or not _is_watched(watch, condition):
             continue
         if not is_enclosed:
             _enclose_part(system, watch, frame, 0.0, 1.0)
-        is_enclosed = _is_settled(watch, test)
+        is_enclosed = _is_settled(watch, condition)
         if not is_enclosed:
             was_true = frame[own + WAS_TRUE] != 0
-            turns = _count_turns(system, watch, frame, test, was_true)
-            if turns > (frame[test] != 0 and not was_true):
-                frame[test] = 1
+            turns = _count_turns(system, watch, frame, condition, was_true)
+            if turns > (frame[condition] != 0 and not was_true):
+                frame[condition] = 1
                 frame[own + WAS_TRUE] = 0
                 frame[own + PENDING] += turns - 1
 
@@ -118,15 +121,17 @@ def _is_watched(watch: TriggerWatch, slot: int) -> bool:
 
 
 @kernel(inline=True)
-def _is_settled(watch: TriggerWatch, test: int) -> bool:
-    least = watch.bounds[2 * test]
-    most = watch.bounds[2 * test + 1]
+def _is_settled(watch: TriggerWatch, condition: int) -> bool:
+    least = watch.bounds[2 * condition]
+    most = watch.bounds[2 * condition + 1]
     return bool(least > 0 or most < 0 or least == most)
 
 
 @kernel(inline=True)
-def _count_turns(system: System, watch: TriggerWatch, frame: Array, test: int, was: bool) -> int:
-    """How often a test turns true along the line; 0 if that cannot be told."""
+def _count_turns(
+    system: System, watch: TriggerWatch, frame: Array, condition: int, was: bool
+) -> int:
+    """How often a condition turns true along the line; 0 if that cannot be told."""
     turns, low, stride, tries = 0, 0.0, 0.5, 0
     while low < 1:
         high = min(low + stride, 1.0)
@@ -134,19 +139,19 @@ def _count_turns(system: System, watch: TriggerWatch, frame: Array, test: int, w
         if tries > _MOST_TRIES:
             return 0
         _enclose_part(system, watch, frame, low, high)
-        if _is_settled(watch, test):
-            is_true = watch.bounds[2 * test] != 0
+        if _is_settled(watch, condition):
+            is_true = watch.bounds[2 * condition] != 0
             stride = 2 * stride
             tries = 0 if is_true != was else tries
         elif stride > _FINEST:
             stride /= 2
             continue
         else:
-            is_true = _holds_at(system, watch, frame, test, high)
+            is_true = _holds_at(system, watch, frame, condition, high)
             tries = 0 if is_true != was and tries > _FEWEST_TRIES else tries
         turns += is_true and not was
         was, low = is_true, high
-    return turns + (frame[test] != 0 and not was)
+    return turns + (frame[condition] != 0 and not was)
 
 
 @kernel(inline=True)
@@ -178,8 +183,8 @@ def _totals(system: System) -> int:
 
 
 @kernel(inline=True)
-def _holds_at(system: System, watch: TriggerWatch, frame: Array, test: int, x: float) -> bool:
-    """A test at a fraction of the line, where sides that nearly meet are taken to be equal."""
+def _holds_at(system: System, watch: TriggerWatch, frame: Array, condition: int, x: float) -> bool:
+    """A condition at a fraction of the line, where sides that nearly meet are taken to be equal."""
     point, crossings = watch.point, system.crossings
     for slot in range(system.size):
         moves = slot == 0 or slot >= system.first_state
@@ -193,4 +198,4 @@ def _holds_at(system: System, watch: TriggerWatch, frame: Array, test: int, x: f
                 scale = abs(watch.start[margin]) + abs(frame[margin])
                 if abs(point[margin]) <= _TOUCHING * scale:
                     point[slot] = crossings[row, CROSSING_IF_EQUAL]
-    return bool(point[test] != 0)
+    return bool(point[condition] != 0)

@@ -1,4 +1,4 @@
-"""Whole individuals in discrete time, with competing exits (He, Ionides and King 2010)."""
+"""Integer counts in discrete time, with competing exits (He, Ionides and King 2010)."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 def stepper(network: Network, options: ChainBinomialOptions) -> Stepper:
     from compartmental_plugins.chain_binomial.ensemble import BlockStepper
 
-    return BlockStepper(network, _on_whole_steps(network, options))
+    return BlockStepper(network, _with_outputs_on_steps(network, options))
 
 
 def run(network: Network, options: ChainBinomialOptions) -> Dataset:
@@ -36,7 +36,7 @@ def run(network: Network, options: ChainBinomialOptions) -> Dataset:
     return stepper(network, options).run()
 
 
-def _on_whole_steps(network: Network, options: ChainBinomialOptions) -> ChainBinomialOptions:
+def _with_outputs_on_steps(network: Network, options: ChainBinomialOptions) -> ChainBinomialOptions:
     """A given `dt` can be part of the model, so the output must not shorten it unnoticed."""
     if options.dt is None or options.record != "paths":
         return options

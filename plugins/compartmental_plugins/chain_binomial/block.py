@@ -36,9 +36,9 @@ from compartmental_plugins.chain_binomial.plan import (
     MODEL,
     READ,
     TIME,
-    Plan,
+    StepPlan,
 )
-from compartmental_plugins.chain_binomial.rows import attend, begin, record, retire
+from compartmental_plugins.chain_binomial.rows import begin, record, retire, service_lanes
 from compartmental_plugins.chain_binomial.step import (
     check_rates,
     choose_ends,
@@ -48,7 +48,7 @@ from compartmental_plugins.chain_binomial.step import (
 
 
 @dataclass(frozen=True, eq=False)
-class Block(Record):
+class BlockMemory(Record):
     """One thread's memory."""
 
     lanes: Floats
@@ -60,8 +60,8 @@ class Block(Record):
 def simulate(
     system: System,
     run: Run,
-    plan: Plan,
-    block: Block,
+    plan: StepPlan,
+    block: BlockMemory,
     watch: TriggerWatch | None,
     results: Results,
     rows: FloatRows,
@@ -74,17 +74,19 @@ def simulate(
     They are recorded from row `first` of the results on, up to the first block with a failure. With
     a `first` of -1 nothing is recorded, and all go on. `done` runs went before, for the progress.
     """
-    lanes, until = pointer_to(block.lanes), results.times[len(results.times) - 1]
+    lanes = pointer_to(block.lanes)
+    until = results.times[len(results.times) - 1]
     for start in range(0, len(rows), plan.lanes):
-        own, number = rows[start : start + plan.lanes], -1 if first < 0 else first + start
+        own = rows[start : start + plan.lanes]
+        number = -1 if first < 0 else first + start
         live = begin(system, plan, lanes, own, results.times[0])
-        whole = (len(own) + VECTOR_WIDTH - 1) & -VECTOR_WIDTH
-        width = whole if len(own) > 2 else len(own)  # a lone run is quicker without vectors
+        in_vectors = (len(own) + VECTOR_WIDTH - 1) & -VECTOR_WIDTH
+        width = in_vectors if len(own) > 2 else len(own)  # a lone run is quicker without vectors
         for steps in range(plan.max_steps + 1):
             due, to_show = observe_lanes(system, plan, lanes, width)
             due = live if plan.is_watched else due & live
             if due:
-                live ^= attend(system, run, plan, watch, lanes, own, due, until, steps > 0)
+                live ^= service_lanes(system, run, plan, watch, lanes, own, due, until, steps > 0)
             if to_show & live:
                 live ^= record(system, plan, results, lanes, own, to_show & live, number)
             if steps == plan.max_steps:
@@ -113,10 +115,11 @@ def simulate(
 
 @kernel(inline=True)
 def _read_tables(
-    system: System, run: Run, plan: Plan, lanes: Floats, rows: FloatRows, width: int
+    system: System, run: Run, plan: StepPlan, lanes: Floats, rows: FloatRows, width: int
 ) -> None:
     """Lanes that are at the same time share one look-up, unless each run has its own tables."""
-    frame, slots = run.frame, pointer_to(plan.input_slots)
+    frame = run.frame
+    slots = pointer_to(plan.input_slots)
     frame[0] = math.nan
     for lane in range(width if plan.n_tables else 0):
         if system.has_own_tables and lane < len(rows):
@@ -133,7 +136,7 @@ def _read_tables(
 
 @kernel(inner=True)
 def _rates_by_frame(
-    system: System, plan: Plan, lanes: Floats, rows: FloatRows, mask: int, checks: bool
+    system: System, plan: StepPlan, lanes: Floats, rows: FloatRows, mask: int, checks: bool
 ) -> int:
     """Take the rates of some lanes from their own frames. If it `checks` them, it returns a mask of
     the runs that fail."""
@@ -142,7 +145,8 @@ def _rates_by_frame(
         if not mask >> lane & 1:
             continue
         frame = rows[lane, -system.size :]
-        slots, frame[0] = pointer_to(frame), lanes[READ + lane]
+        slots = pointer_to(frame)
+        frame[0] = lanes[READ + lane]
         for k in range(system.n_states):
             slots[system.first_state + k] = lanes[MODEL + k * plan.stride + lane]
         refresh(system, frame)
@@ -155,7 +159,8 @@ def _rates_by_frame(
             lanes[plan.rates + (system.n_channels + k) * plan.stride + lane] = slots[slot]
         for k in range(system.n_channels if checks else 0):
             if math.isnan(propensity(system, frame, k)):
-                lanes[TIME + lane], failed = frame[0], failed | 1 << lane
+                lanes[TIME + lane] = frame[0]
+                failed = failed | 1 << lane
                 break
         frame[0] = lanes[TIME + lane]
     return retire(system, plan, lanes, rows, failed, float(run_rows.FRAME_ERROR)) if failed else 0

@@ -1,6 +1,6 @@
 """Logarithms and exponentials with no branch or library call, so that loops over them vectorise.
 
-But for the rough one, each is good to a few units in the last place.
+Except for `rough_log_ratio`, each is accurate to a few units in the last place.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from compartmental.native._bundled import bits_of_float, float_of_bits, pointers
 _U = np.uint64
 _LOG_2, _LOG_2_HIGH, _LOG_2_LOW = math.log(2), 0.6931471803691238, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52
-"""Adding this rounds to a whole number, and leaves that in the lowest bits."""
+"""Adding this rounds to an integer, and leaves that in the lowest bits."""
 _ATANH = np.array([2 / (2 * k + 1) for k in range(10, 0, -1)])
 _ROUGH_ATANH, ROUGHNESS = _ATANH[-4:].copy(), 2e-8
 _EXPM1 = np.array([1 / math.factorial(k) for k in range(13, 1, -1)])
@@ -24,7 +24,9 @@ _EXPM1 = np.array([1 / math.factorial(k) for k in range(13, 1, -1)])
 @kernel(inline=True)
 def _polynomial(weights: np.ndarray, x: float) -> float:
     """With an even number of weights, highest power first. Two chains halve the wait."""
-    odd, even, square = weights[0], weights[1], x * x
+    odd = weights[0]
+    even = weights[1]
+    square = x * x
     for k in range(1, len(weights) // 2):
         odd = pointers.multiply_add(odd, square, weights[2 * k])
         even = pointers.multiply_add(even, square, weights[2 * k + 1])

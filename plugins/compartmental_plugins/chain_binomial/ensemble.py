@@ -10,9 +10,9 @@ import numpy as np
 from compartmental.native import Integers, Results, Runs, Stepper, system_of
 from compartmental.native._bundled import private
 from compartmental.plugin import Network
-from compartmental_plugins.chain_binomial.block import Block, simulate
+from compartmental_plugins.chain_binomial.block import BlockMemory, simulate
 from compartmental_plugins.chain_binomial.options import ChainBinomialOptions
-from compartmental_plugins.chain_binomial.plan import MODEL, READ, Plan, make_plan
+from compartmental_plugins.chain_binomial.plan import MODEL, READ, StepPlan, make_plan
 from compartmental_plugins.chain_binomial.sampler_rows import LANES
 
 _MOST_CELLS = 2**17
@@ -34,7 +34,9 @@ class BlockStepper(Stepper):
         self._simulate(target, runs, -1, 0, np.zeros(2, np.int64))
 
     def _fill(self, results: Results, first: int, last: int, control: Integers) -> None:
-        frame, options, lanes = self.network.frame(whole=True), self.options, self._plan.lanes
+        frame = self.network.frame(whole=True)
+        options = self.options
+        lanes = self._plan.lanes
         batch = max(_MOST_CELLS // len(frame) // lanes, 1) * lanes
         for start in range(first, last, batch):
             part = slice(start, min(start + batch, last))
@@ -45,18 +47,30 @@ class BlockStepper(Stepper):
             self._simulate(results, runs, start, start - first, control)
             if control[0]:
                 return
-            for row in runs.failed.nonzero()[0].tolist():
+            if runs.failed.any():
+                row = int(runs.failed.argmax())
                 raise self.error(runs, row, options.first_run + start + row)
             results.peak[part], results.peak_time[part], results.duration[part] = runs.rows.T[:3]
 
-    def _simulate(self, results: Results, runs: Runs, *more: Any) -> None:
+    def _simulate(
+        self, results: Results, runs: Runs, first: int, done: int, control: Integers
+    ) -> None:
         own: Any = self._thread_memory()
         simulate(
-            own.system, own.run, self._plan, own.workspace, own.watch, results, runs.rows, *more
+            own.system,
+            own.run,
+            self._plan,
+            own.workspace,
+            own.watch,
+            results,
+            runs.rows,
+            first,
+            done,
+            control,
         )
 
 
-def _block(plan: Plan) -> Block:
+def _block(plan: StepPlan) -> BlockMemory:
     lanes = private(plan.size)
     rows = lanes.ctypes.data + 8 * np.array([READ, MODEL, plan.inputs, plan.rates])
-    return Block(lanes, np.append(rows, 8 * plan.stride))
+    return BlockMemory(lanes, np.append(rows, 8 * plan.stride))

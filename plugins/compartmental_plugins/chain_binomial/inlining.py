@@ -4,29 +4,28 @@ from __future__ import annotations
 
 from functools import lru_cache
 
-from compartmental.native import System, address_of, generate
-from compartmental.native._bundled import TABLE_SLOT, pointers
+from compartmental.native import Discontinuities, address_of, generate
+from compartmental.native._bundled import assignments, can_inline, needed_slots, pointers
 from compartmental.plugin import Network
 
 TIMES, STATES, INPUTS, RATES, STRIDE = range(5)
 """The loop's third argument: the addresses of four kinds of rows, and the bytes in a row."""
-_MOST_WORK = 600
 
 
-def inlined_rates(
-    network: Network, system: System, noise_slots: list[int]
-) -> tuple[int, list[int], int]:
-    """The loop's address, or 0 for a large model; the slots that it reads; and how many of the
-    first of those are tables. It writes the propensities, and then the intensities of noise."""
-    if network.work > _MOST_WORK:
+def inlined_rates(network: Network, noise_slots: list[int]) -> tuple[int, list[int], int]:
+    """Compile a loop that writes each lane's propensities, and then its intensities of noise.
+
+    Returns:
+        The loop's address, or 0 for a large model; the slots of a frame that it reads; and the
+        number of tables, which come first among those slots.
+    """
+    if not can_inline(network):
         return 0, [], 0
     formulas = network.formulas(folded=False)
     results = [*range(network.rate_slots.start, network.rate_slots.stop), *noise_slots]
-    needed = set(results)
-    for slot, formula in reversed(formulas.steps.items()):
-        needed |= formula.reads if slot in needed else set()
+    needed = needed_slots(formulas.steps, results)
     given = needed - formulas.steps.keys() - set(formulas.states) - {0}
-    tables = sorted(given.intersection(system.series[:, TABLE_SLOT].tolist()))
+    tables = sorted(given.intersection(Discontinuities.of(network).tables.tolist()))
     inputs = [*tables, *sorted(given.difference(tables))]
     each_lane = [
         "v0 = read(times, lane)",
@@ -36,11 +35,7 @@ def inlined_rates(
             if slot in needed
         ),
         *(f"v{slot} = read(inputs + {k} * stride, lane)" for k, slot in enumerate(inputs)),
-        *(
-            f"v{slot} = {f.source('v{}'.format)}"
-            for slot, f in formulas.steps.items()
-            if slot in needed
-        ),
+        *assignments(formulas.steps, results),
         *(f"write(rates + {k} * stride, lane, v{slot}, {k})" for k, slot in enumerate(results)),
     ]
     return _compiled(tuple(each_lane)), inputs, len(tables)

@@ -1,7 +1,7 @@
 """The layout of a block of runs in vector lanes, and the tables that the kernels follow.
 
 One flat array has a row for each quantity, and a lane for each run. It starts with the rows of the
-samplers, then has those below, and ends with the model's, which are `Plan.stride` apart.
+samplers, then has those below, and ends with the model's, which are `StepPlan.stride` apart.
 """
 
 from __future__ import annotations
@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartmental import CompartmentalError
-from compartmental.native import Integers, Record, System
-from compartmental.native._bundled import CROSSING_SLOT, VECTOR_WIDTH, run_rows
+from compartmental.native import Discontinuities, Integers, Record, System
+from compartmental.native._bundled import SAME_STEP_END, VECTOR_WIDTH, run_rows
 from compartmental.plugin import Network
 from compartmental_plugins.chain_binomial.inlining import inlined_rates
 from compartmental_plugins.chain_binomial.options import ChainBinomialOptions
@@ -20,18 +20,17 @@ from compartmental_plugins.chain_binomial.sampler_rows import LANES, ROW, SAMPLE
 
 _ROWS = range(SAMPLER_ROWS, SAMPLER_ROWS + 16 * LANES + 1, LANES)
 TIME, NEXT, READ, LENGTH, LIVE = _ROWS[:5]
-"""When the step starts, ends and reads its rates; its length, or 0 if nothing can happen; and 1
-until the run is over."""
+"""The times at which the step starts, ends and reads its rates; the step's length, or 0 if nothing
+can happen in it; and a flag that is 1 until the run is over."""
 STOP, OUTPUT, TARGET, SHOWN = _ROWS[5:9]
-"""The next event or jump, when the next output is due, where steps are cut, and outputs so far."""
+"""The time of the next event or jump; the time of the next output; the earlier of those two, at
+which a step is cut; and the number of outputs so far."""
 PEAK, PEAK_TIME, DURATION, EVENTS, LARGEST, INFECTED, TOTAL, MODEL = _ROWS[9:]
-SAME_TIME = 1e-6
-"""The part of a step within which a time is the step's end, missed by rounding."""
 _MOST_CELLS = 2**21
 
 
 @dataclass(frozen=True, eq=False)
-class Plan(Record):
+class StepPlan(Record):
     dt: float
     """0 for the default."""
     reads_start: bool
@@ -41,7 +40,7 @@ class Plan(Record):
     has_stops: bool
     """Whether any event or jump in time needs a run to stop."""
     is_watched: bool
-    """Whether each step needs the run's whole frame: for triggers, or to choose its length."""
+    """Whether each step needs the run's complete frame: for triggers, or to choose its length."""
     can_idle: bool
     """Whether rates that are all 0 stay so until the next stop."""
     max_events: float
@@ -84,20 +83,24 @@ class Plan(Record):
     """How far into a row they reach."""
 
 
-def make_plan(network: Network, system: System, options: ChainBinomialOptions) -> Plan:
-    reads_start, dt = options.read_time == "start", options.dt
+def make_plan(network: Network, system: System, options: ChainBinomialOptions) -> StepPlan:
+    reads_start = options.read_time == "start"
+    dt = options.dt
     channels, starts = exits_of(network)
-    noise_slots, noise_of = [each.slot for each in network.noise], np.full(network.n_channels, -1)
+    noise_slots = [each.slot for each in network.noise]
+    noise_of = np.full(network.n_channels, -1)
     for number, each in enumerate(network.noise):
         noise_of[each.channels] = number
-    loop, inputs, n_tables = inlined_rates(network, system, noise_slots) if dt else (0, [], 0)
-    n_rates, most_exits = network.n_channels + len(noise_slots), np.diff(starts).max(initial=0)
+    loop, inputs, n_tables = inlined_rates(network, noise_slots) if dt else (0, [], 0)
+    n_rates = network.n_channels + len(noise_slots)
+    most_exits = np.diff(starts).max(initial=0)
     rows = np.cumsum([network.n_states, network.n_channels, n_rates, len(inputs), most_exits])
     lanes = min(max(_MOST_CELLS // (rows[-1] + system.size) & -VECTOR_WIDTH, VECTOR_WIDTH), LANES)
     has_time = "time" in network.features or bool(len(system.timed))
-    moves_alone = system.drifts or np.isin(system.crossings[:, CROSSING_SLOT], system.timed).any()
+    moves_alone = system.drifts or Discontinuities.of(network).stops_follow_state
     counts, rates, first_input, sums, size = (MODEL + (lanes + VECTOR_WIDTH) * rows).tolist()
-    stride, frame = lanes + VECTOR_WIDTH, run_rows.HEADER + network.n_channels
+    stride = lanes + VECTOR_WIDTH
+    frame = run_rows.HEADER + network.n_channels
     changing = [
         (TIME, frame),
         *zip((PEAK, PEAK_TIME, DURATION), range(run_rows.PEAK, run_rows.DURATION + 1), strict=True),
@@ -107,10 +110,10 @@ def make_plan(network: Network, system: System, options: ChainBinomialOptions) -
     ]
     fixed = [(first_input + k * stride, frame + slot) for k, slot in enumerate(inputs)][n_tables:]
     cells, columns = np.array(changing + fixed).T.copy()
-    return Plan(
+    return StepPlan(
         dt=dt or 0.0,
         reads_start=reads_start,
-        early=(dt or 0.0) * (1 - SAME_TIME) if reads_start else 0.0,
+        early=(dt or 0.0) * (1 - SAME_STEP_END) if reads_start else 0.0,
         has_stops=bool(len(system.events)) or (has_time and not reads_start),
         is_watched="triggered-events" in network.features or not dt,
         can_idle=not (reads_start or moves_alone),

@@ -24,6 +24,7 @@ from compartmental.native import (
     tests_changed,
 )
 from compartmental.native._bundled import (
+    SAME_STEP_END,
     TriggerWatch,
     catch_triggers,
     pointer_to,
@@ -39,11 +40,10 @@ from compartmental_plugins.chain_binomial.plan import (
     MODEL,
     NEXT,
     OUTPUT,
-    SAME_TIME,
     SHOWN,
     STOP,
     TIME,
-    Plan,
+    StepPlan,
 )
 from compartmental_plugins.chain_binomial.sampler_rows import LANES
 from compartmental_plugins.chain_binomial.step import (
@@ -56,46 +56,55 @@ _TURNOVER = 0.01
 
 
 @kernel(inner=True)
-def begin(system: System, plan: Plan, lanes: Floats, rows: FloatRows, first_output: float) -> int:
+def begin(
+    system: System, plan: StepPlan, lanes: Floats, rows: FloatRows, first_output: float
+) -> int:
     """Put runs in their lanes. Returns a mask of those that have not failed before."""
-    live, width = 0, rows.shape[1]
+    live = 0
+    width = rows.shape[1]
     for lane in range(len(rows)):
-        row, column = pointer_to(rows[lane]), 0
+        row = pointer_to(rows[lane])
+        column = 0
         live |= int(row[run_rows.STATUS] == run_rows.VALID) << lane
         while column < plan.n_columns:  # the next block's rows arrive while this one is stepped
             pointers.prefetch(row, len(rows) * width + column)
             column += 8
     _load(plan, lanes, 0, pointer_to(rows), len(rows), width)
-    dt, output, has_stops = plan.dt, first_output - plan.early, plan.has_stops
+    dt = plan.dt
+    output = first_output - plan.early
+    has_stops = plan.has_stops
     for lane in range(LANES if plan.reads_start else 0):  # a run may resume inside a whole step
         now = lanes[TIME + lane]
-        is_inside_step = abs(now / dt - np.rint(now / dt)) > SAME_TIME
+        is_inside_step = abs(now / dt - np.rint(now / dt)) > SAME_STEP_END
         lanes[TIME + lane] = select(is_inside_step, step_time(np.floor(now / dt), dt), now + 0.0)
     for lane in range(LANES):
         lanes[STOP + lane] = select(has_stops, lanes[TIME + lane], math.inf)
-        lanes[OUTPUT + lane], lanes[SHOWN + lane] = output, 0.0
+        lanes[OUTPUT + lane] = output
+        lanes[SHOWN + lane] = 0.0
         lanes[LIVE + lane] = select(live >> lane & 1 != 0, 1.0, 0.0)
     return live
 
 
 @kernel(inner=True)
 def retire(
-    system: System, plan: Plan, lanes: Floats, rows: FloatRows, mask: int, status: float
+    system: System, plan: StepPlan, lanes: Floats, rows: FloatRows, mask: int, status: float
 ) -> int:
     """End the runs of a mask, and return it."""
     for lane in range(len(rows)):
         if mask >> lane & 1:
             row = pointer_to(rows[lane])
             _store(plan, lanes, lane, row)
-            row[run_rows.STATUS], lanes[LIVE + lane] = status, 0.0
+            row[run_rows.STATUS] = status
+            lanes[LIVE + lane] = 0.0
     return mask
 
 
 @kernel(inner=True)
-def _load(plan: Plan, lanes: Floats, first: int, rows: Floats, count: int, width: int) -> None:
-    """From so many rows of some width to the lanes from `first` on."""
+def _load(plan: StepPlan, lanes: Floats, first: int, rows: Floats, count: int, width: int) -> None:
+    """Copy `count` rows of `Runs`, each `width` floats long, to the lanes from `first` on."""
     for k in range(len(plan.cells)):
-        cell, column = plan.cells[k] + first, plan.columns[k]
+        cell = plan.cells[k] + first
+        column = plan.columns[k]
         for row in range(count):
             lanes[cell + row] = rows[column + row * width]
     for lane in range(first, first + count):
@@ -106,18 +115,18 @@ def _load(plan: Plan, lanes: Floats, first: int, rows: Floats, count: int, width
 
 
 @kernel(inline=True)
-def _store(plan: Plan, lanes: Floats, lane: int, row: Floats) -> None:
-    """From a lane to its row, whose computed slots are then out of date."""
+def _store(plan: StepPlan, lanes: Floats, lane: int, row: Floats) -> None:
+    """Copy a lane to its row of `Runs`, whose computed slots are then out of date."""
     cells, columns = pointer_to(plan.cells), pointer_to(plan.columns)
     for k in range(plan.n_changing):
         row[columns[k]] = lanes[cells[k] + lane]
 
 
 @kernel(inner=True)
-def attend(
+def service_lanes(
     system: System,
     run: Run,
-    plan: Plan,
+    plan: StepPlan,
     watch: TriggerWatch | None,
     lanes: Floats,
     rows: FloatRows,
@@ -140,8 +149,9 @@ def attend(
         if row[run_rows.STATUS] != run_rows.VALID:
             failed |= retire(system, plan, lanes, rows, 1 << lane, row[run_rows.STATUS])
         elif not plan.dt:  # a bad rate is reported when the rates are taken again
-            is_sound, stop = not math.isnan(take_rates(system, run)), lanes[STOP + lane]
-            end = step_end(system, run, stop, 0.0, _TURNOVER) if is_sound else run.frame[0]
+            is_valid = not math.isnan(take_rates(system, run))
+            stop = lanes[STOP + lane]
+            end = step_end(system, run, stop, 0.0, _TURNOVER) if is_valid else run.frame[0]
             lanes[NEXT + lane] = end
     return failed
 
@@ -150,7 +160,7 @@ def attend(
 def _settle(
     system: System,
     run: Run,
-    plan: Plan,
+    plan: StepPlan,
     watch: TriggerWatch | None,
     lanes: Floats,
     lane: int,
@@ -159,7 +169,9 @@ def _settle(
     has_stepped: bool,
 ) -> None:
     """Fire the events up to the lane's time, in order, and leave its fresh frame in `run`."""
-    own, frame, events = pointer_to(run.row), run.frame, lanes[EVENTS + lane]
+    own = pointer_to(run.row)
+    frame = run.frame
+    events = lanes[EVENTS + lane]
     for k in range(len(run.row)):
         own[k] = row[k]
     for count in run.counts:
@@ -182,7 +194,7 @@ def _settle(
         frame[0] = min(stop, now)
         refresh(system, frame)
     for k in range(run_rows.PEAK_TIME, run_rows.DURATION + 1):
-        if plan.reads_start and now - plan.dt * (1 - SAME_TIME) < own[k] < now:
+        if plan.reads_start and now - plan.dt * (1 - SAME_STEP_END) < own[k] < now:
             own[k] = now  # an event inside a step that is not split counts at its end
     for k in range(len(run.row)):
         row[k] = own[k]
@@ -193,7 +205,7 @@ def _settle(
 @kernel(inner=True)
 def record(
     system: System,
-    plan: Plan,
+    plan: StepPlan,
     results: Results,
     lanes: Floats,
     rows: FloatRows,
@@ -204,11 +216,14 @@ def record(
 
     With a `first` of -1 nothing is written, and the one output time is the end of each run.
     """
-    times, n_times, over = pointer_to(results.times), len(results.times), 0 if first >= 0 else mask
+    times = pointer_to(results.times)
+    n_times = len(results.times)
+    over = 0 if first >= 0 else mask
     for lane in range(len(rows) if first >= 0 else 0):
         if not mask >> lane & 1:
             continue
-        now, shown = lanes[TIME + lane], int(lanes[SHOWN + lane])
+        now = lanes[TIME + lane]
+        shown = int(lanes[SHOWN + lane])
         while shown < n_times and now >= times[shown] - plan.early:
             _write(system, plan, results, lanes, rows, lane, (first + lane) * n_times + shown)
             shown += 1
@@ -216,7 +231,8 @@ def record(
             lanes[SHOWN + lane], lanes[OUTPUT + lane] = shown, times[shown] - plan.early
         else:
             over |= 1 << lane
-    until, near = times[n_times - 1], SAME_TIME * plan.dt
+    until = times[n_times - 1]
+    near = SAME_STEP_END * plan.dt
     for lane in range(LANES if over else 0):
         is_there = (over >> lane & 1 != 0) & (abs(lanes[TIME + lane] - until) <= near)
         lanes[TIME + lane] = select(is_there, until, lanes[TIME + lane] + 0.0)
@@ -226,7 +242,7 @@ def record(
 @kernel(inline=True)
 def _write(
     system: System,
-    plan: Plan,
+    plan: StepPlan,
     results: Results,
     lanes: Floats,
     rows: FloatRows,
@@ -239,12 +255,17 @@ def _write(
         pointers.prefetch(states, (line + 1) * system.n_states + k + 8)
     for k in range(0, system.n_channels, 8):
         pointers.prefetch(counts, (line + 1) * system.n_channels + k + 8)
-    cell, place = MODEL + lane, line * system.n_states
+    cell = MODEL + lane
+    place = line * system.n_states
     while cell < plan.counts:  # a `for` would be unrolled, which slows it for a few states
-        states[place], cell, place = np.int64(lanes[cell]), cell + plan.stride, place + 1
+        states[place] = np.int64(lanes[cell])
+        cell = cell + plan.stride
+        place = place + 1
     place = line * system.n_channels
     while cell < plan.rates:
-        counts[place], cell, place = np.int64(lanes[cell]), cell + plan.stride, place + 1
+        counts[place] = np.int64(lanes[cell])
+        cell = cell + plan.stride
+        place = place + 1
     first = run_rows.HEADER + system.n_channels + system.first_setting
     for k in range(system.n_settings):
         pointer_to(results.settings)[line * system.n_settings + k] = rows[lane, first + k]

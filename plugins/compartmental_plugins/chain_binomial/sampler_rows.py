@@ -9,7 +9,7 @@ LANES = 64
 """No more than the bits of a mask."""
 ROW = 2 * LANES
 """The second half of a row is spare. Lanes that must try again are gathered there."""
-STREAM, DRAWN, SIZE, CHANCE, LOG_NONE = (ROW * row for row in (0, 4, 5, 6, 7))
+STREAM, DRAWN, SIZE, PROBABILITY, LOG_NONE = (ROW * row for row in (0, 4, 5, 6, 7))
 """Four rows of words; the result; n, the mean or the shape; p; and n log(1 - p) if it is known."""
 PENDING, SCRATCH, SAMPLER_ROWS = (ROW * row for row in (8, 9, 15))
 """1 in the lanes that use rejection; six rows for the method at work; and where all these end."""
@@ -18,7 +18,8 @@ PENDING, SCRATCH, SAMPLER_ROWS = (ROW * row for row in (8, 9, 15))
 @kernel(inline=True)
 def uniform_in(lanes: Floats, lane: int, is_wanted: bool) -> float:
     """Strictly between 0 and 1. The lane's stream moves on only if the number is wanted."""
-    a, b = bits_of_float(lanes[STREAM + lane]), bits_of_float(lanes[STREAM + ROW + lane])
+    a = bits_of_float(lanes[STREAM + lane])
+    b = bits_of_float(lanes[STREAM + ROW + lane])
     c = bits_of_float(lanes[STREAM + 2 * ROW + lane])
     d = bits_of_float(lanes[STREAM + 3 * ROW + lane])
     words = next_words(a, b, c, d)

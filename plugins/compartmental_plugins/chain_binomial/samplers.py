@@ -19,10 +19,10 @@ from compartmental_plugins.chain_binomial.rejection import (
     until_accepted,
 )
 from compartmental_plugins.chain_binomial.sampler_rows import (
-    CHANCE,
     DRAWN,
     LOG_NONE,
     PENDING,
+    PROBABILITY,
     ROW,
     SCRATCH,
     SIZE,
@@ -43,19 +43,23 @@ _NO_SPREAD = 1e24
 
 @kernel(inner=True)
 def draw_binomial(lanes: Floats, width: int, knows_none: bool) -> None:
-    """The successes in `SIZE` trials of chance `CHANCE`."""
+    """Draw the successes in `SIZE` trials of probability `PROBABILITY`. With `knows_none`, the row
+    `LOG_NONE` already holds the log-probability of no success."""
     small, large, likely = _sort_by_mean(lanes, width, True)
     if small and (likely or not knows_none):
         for lane in range(width):
-            chance = lanes[CHANCE + lane]
-            p, q = rarer(chance), 1 - rarer(chance)
+            probability = lanes[PROBABILITY + lane]
+            p = rarer(probability)
+            q = 1 - rarer(probability)
             log_none = lanes[SIZE + lane] * (log_ratio(q, 1.0) + ((1 - q) - p) / q)
-            is_known = knows_none & (chance <= 0.5)
+            is_known = knows_none & (probability <= 0.5)
             lanes[LOG_NONE + lane] = select(is_known, lanes[LOG_NONE + lane] + 0.0, log_none)
     if small:
         for lane in range(width):
-            n, p = lanes[SIZE + lane], rarer(lanes[CHANCE + lane])
-            none, odds = exponential(lanes[LOG_NONE + lane])[0], p / (1 - p)
+            n = lanes[SIZE + lane]
+            p = rarer(lanes[PROBABILITY + lane])
+            none = exponential(lanes[LOG_NONE + lane])[0]
+            odds = p / (1 - p)
             _start_inversion(lanes, lane, n * p, none, (n + 1) * odds, odds)
         _invert(lanes, width)
     if large:
@@ -63,12 +67,12 @@ def draw_binomial(lanes: Floats, width: int, knows_none: bool) -> None:
     for lane in range(width):
         n, k = lanes[SIZE + lane], lanes[DRAWN + lane]
         k = select(k < n, k, n)
-        lanes[DRAWN + lane] = select(lanes[CHANCE + lane] > 0.5, n - k, k)
+        lanes[DRAWN + lane] = select(lanes[PROBABILITY + lane] > 0.5, n - k, k)
 
 
 @kernel(inner=True)
 def draw_poisson(lanes: Floats, width: int) -> None:
-    """With the finite mean `SIZE`."""
+    """Draw Poisson variates with the finite means `SIZE`."""
     small, large, _ = _sort_by_mean(lanes, width, False)
     if small:
         for lane in range(width):
@@ -81,12 +85,13 @@ def draw_poisson(lanes: Floats, width: int) -> None:
 
 @kernel(inner=True)
 def draw_gamma(lanes: Floats, width: int) -> None:
-    """With the shape `SIZE` and a mean of 1. It is 1 itself if the shape is 0 or infinite."""
+    """Draw gamma variates of shape `SIZE` and mean 1. A shape of 0 or infinity gives exactly 1."""
     for lane in range(width):
         is_random = (lanes[SIZE + lane] > 0) & (lanes[SIZE + lane] < _NO_SPREAD)
-        lanes[DRAWN + lane], lanes[PENDING + lane] = 1.0, select(is_random, 1.0, 0.0)
+        lanes[DRAWN + lane] = 1.0
+        lanes[PENDING + lane] = select(is_random, 1.0, 0.0)
     until_accepted(lanes, width, GAMMA, width)
-    # A shape under 1 was drawn as one more, and is brought down by a power of a uniform number.
+    # A shape under 1 was drawn as the shape plus 1. A power of a uniform number corrects that.
     for lane in range(width):
         shape = lanes[SIZE + lane]
         is_raised = (shape > 0) & (shape < 1)
@@ -99,12 +104,13 @@ def _sort_by_mean(lanes: Floats, width: int, is_binomial: bool) -> tuple[bool, i
     """Whether any lane needs inversion, how many need rejection, and whether any has p over 1/2."""
     small, large, likely = False, 0, False
     for lane in range(width):
-        mean = lanes[SIZE + lane] * (rarer(lanes[CHANCE + lane]) if is_binomial else 1.0)
+        mean = lanes[SIZE + lane] * (rarer(lanes[PROBABILITY + lane]) if is_binomial else 1.0)
         is_large = mean >= LEAST_MEAN
-        lanes[DRAWN + lane], lanes[PENDING + lane] = 0.0, select(is_large, 1.0, 0.0)
+        lanes[DRAWN + lane] = 0.0
+        lanes[PENDING + lane] = select(is_large, 1.0, 0.0)
         small |= (mean > 0) & ~is_large
         large += int(is_large)
-        likely |= lanes[CHANCE + lane] > 0.5
+        likely |= lanes[PROBABILITY + lane] > 0.5
     return small, large, likely
 
 
@@ -112,11 +118,12 @@ def _sort_by_mean(lanes: Floats, width: int, is_binomial: bool) -> tuple[bool, i
 def _start_inversion(
     lanes: Floats, lane: int, mean: float, none: float, rise: float, fall: float
 ) -> None:
-    """For a law with P(0) = none and P(k) / P(k - 1) = rise / k - fall."""
+    """For a distribution with P(0) = none and P(k) / P(k - 1) = rise / k - fall."""
     is_small = (mean > 0) & (mean < LEAST_MEAN)
     lanes[_LEFT + lane] = select(is_small, uniform_in(lanes, lane, is_small), -1.0)
     lanes[_MASS + lane] = select(is_small, none, 0.0)
-    lanes[_RISE + lane], lanes[_FALL + lane] = rise, -fall
+    lanes[_RISE + lane] = rise
+    lanes[_FALL + lane] = -fall
 
 
 @kernel(inner=True)
@@ -127,7 +134,9 @@ def _invert(lanes: Floats, width: int) -> None:
         going = False
         counts, steps = _six(_COUNTS, first), _six(_INVERSES, first)
         for lane in range(width):
-            left, mass, k = lanes[_LEFT + lane], lanes[_MASS + lane], lanes[DRAWN + lane]
+            left = lanes[_LEFT + lane]
+            mass = lanes[_MASS + lane]
+            k = lanes[DRAWN + lane]
             rise, fall = lanes[_RISE + lane], lanes[_FALL + lane]
             for more in range(6):
                 left -= mass
@@ -135,7 +144,8 @@ def _invert(lanes: Floats, width: int) -> None:
                 mass *= pointers.multiply_add(rise, steps[more], fall)
             goes = (left > 0) & (mass > _NO_MASS)
             lanes[_LEFT + lane] = select(goes, left, -1.0)
-            lanes[_MASS + lane], lanes[DRAWN + lane] = select(goes, mass, 0.0), k
+            lanes[_MASS + lane] = select(goes, mass, 0.0)
+            lanes[DRAWN + lane] = k
             going |= goes
         first += 6
 

@@ -17,7 +17,8 @@ def warn_of_long_stays(network: Network, dt: float, until: float) -> None:
     """Nobody leaves before the end of a step, so a stay of 1 / r becomes dt / (1 - exp(-r dt))."""
     if until < _FEWEST_STEPS * dt:
         return
-    state, changes = np.maximum(network.initial(), 1), network.stoichiometry
+    state = np.maximum(network.initial(), 1)
+    changes = network.stoichiometry
     with np.errstate(all="ignore"):
         steps = dt * ((changes < 0) @ network.rates(state)) / state
         longer = steps / -np.expm1(-steps) - 1
@@ -26,7 +27,8 @@ def warn_of_long_stays(network: Network, dt: float, until: float) -> None:
     for name in network.model.compartments:
         states = network.labels.state_numbers(name).ravel()
         strata = np.size(network.model.compartments[name])
-        stages, worst = len(states) // strata, states[longer[states].argmax()]
+        stages = len(states) // strata
+        worst = states[longer[states].argmax()]
         most = _MOST_LONGER_IN_STAGES if stages > 1 else _MOST_LONGER
         if longer[worst] > most:
             meant = stages * dt / steps[worst]
@@ -34,7 +36,7 @@ def warn_of_long_stays(network: Network, dt: float, until: float) -> None:
                 f"with dt = {dt:g} the mean stay in '{name}' is "
                 f"{meant * (1 + longer[worst]):.3g}, where its rates mean {meant:.3g}",
                 f"Use a `dt` under {1.8 * most * dt / steps[worst]:.2g}, or leave `dt` out. If the "
-                "model is meant to move in these steps, a chance p of leaving in one is the rate "
-                "-log(1 - p) / dt, and this warning can be ignored.",
+                "model is meant to move in these steps, a probability p of leaving in one is the "
+                "rate -log(1 - p) / dt, and this warning can be ignored.",
             )
             return

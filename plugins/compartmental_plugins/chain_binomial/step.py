@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from compartmental.native import Floats, System, kernel, select, track
+from compartmental.native._bundled import SAME_STEP_END
 from compartmental_plugins.chain_binomial.elementary import exponential
 from compartmental_plugins.chain_binomial.plan import (
     DURATION,
@@ -21,14 +22,13 @@ from compartmental_plugins.chain_binomial.plan import (
     PEAK,
     PEAK_TIME,
     READ,
-    SAME_TIME,
     STOP,
     TARGET,
     TIME,
     TOTAL,
-    Plan,
+    StepPlan,
 )
-from compartmental_plugins.chain_binomial.sampler_rows import CHANCE, DRAWN, LOG_NONE, SIZE
+from compartmental_plugins.chain_binomial.sampler_rows import DRAWN, LOG_NONE, PROBABILITY, SIZE
 from compartmental_plugins.chain_binomial.samplers import draw_binomial, draw_gamma, draw_poisson
 
 UNCOUNTABLE = 2.0**53
@@ -36,28 +36,35 @@ UNCOUNTABLE = 2.0**53
 
 @kernel(inline=True)
 def step_time(steps: float, dt: float) -> float:
-    """The end of so many steps. Three of 0.1 end at 0.3, as a table or a test of time has it."""
+    """The time after a number of steps, rounded so that three steps of 0.1 end at exactly 0.3,
+    where a table or a condition on time expects them to."""
     time = steps * dt
     decimal = np.rint(time * 1e9) / 1e9
     return float(select(abs(decimal - time) <= 1e-15 * time, decimal, time))
 
 
 @kernel(inner=True)
-def choose_ends(system: System, plan: Plan, lanes: Floats, width: int) -> None:
+def choose_ends(system: System, plan: StepPlan, lanes: Floats, width: int) -> None:
     """A step ends at the next multiple of `dt`, or at a target that cuts or nearly meets it."""
-    dt, near, splits = plan.dt, SAME_TIME * plan.dt, not plan.reads_start
-    reach, middle = math.inf if splits else near, 0.5 if splits and system.drifts else 0.0
+    dt = plan.dt
+    near = SAME_STEP_END * plan.dt
+    splits = not plan.reads_start
+    reach = math.inf if splits else near
+    middle = 0.5 if splits and system.drifts else 0.0
     for lane in range(width):
-        now, stop, output = lanes[TIME + lane], lanes[STOP + lane], lanes[OUTPUT + lane]
+        now = lanes[TIME + lane]
+        stop = lanes[STOP + lane]
+        output = lanes[OUTPUT + lane]
         target = lanes[TARGET + lane] = select(splits & (output < stop), output, stop)
-        steps = np.floor(now * (1 / dt) + SAME_TIME) + 1
+        steps = np.floor(now * (1 / dt) + SAME_STEP_END) + 1
         end = select(dt > 0, step_time(steps, dt), lanes[NEXT + lane])
         end = select((end >= target - near) & (end <= target + reach), target, end)
-        lanes[NEXT + lane], lanes[READ + lane] = end, now + middle * (end - now)
+        lanes[NEXT + lane] = end
+        lanes[READ + lane] = now + middle * (end - now)
 
 
 @kernel(inner=True)
-def check_rates(system: System, plan: Plan, lanes: Floats, width: int) -> int:
+def check_rates(system: System, plan: StepPlan, lanes: Floats, width: int) -> int:
     """Add up each lane's rates, which are 0 once its run is over. Returns a mask of bad ones."""
     for lane in range(width):
         lanes[TOTAL + lane] = 0.0
@@ -73,11 +80,12 @@ def check_rates(system: System, plan: Plan, lanes: Floats, width: int) -> int:
 
 
 @kernel(inner=True)
-def take_step(system: System, plan: Plan, lanes: Floats, width: int) -> None:
-    """Each rate gives way to the number drawn, and nobody moves until all have been drawn."""
+def take_step(system: System, plan: StepPlan, lanes: Floats, width: int) -> None:
+    """Replace each rate by a draw of the number of reactions, and then apply all the draws."""
     can_idle = plan.can_idle
     for lane in range(width):
-        is_idle, end = can_idle & (lanes[TOTAL + lane] == 0), lanes[NEXT + lane]
+        is_idle = can_idle & (lanes[TOTAL + lane] == 0)
+        end = lanes[NEXT + lane]
         lanes[LENGTH + lane] = select(is_idle, 0.0, end - lanes[TIME + lane]) * lanes[LIVE + lane]
         lanes[TIME + lane] = select(is_idle, lanes[TARGET + lane], end)
     for noise in range(len(plan.noise_slots)):
@@ -107,7 +115,7 @@ def _is_any(lanes: Floats, row: int, width: int) -> bool:
 
 
 @kernel(inline=True)
-def _add_noise(system: System, plan: Plan, lanes: Floats, width: int, noise: int) -> None:
+def _add_noise(system: System, plan: StepPlan, lanes: Floats, width: int, noise: int) -> None:
     """One gamma variate, with mean 1 and variance sigma^2 / h, for all channels of a reaction."""
     intensities = plan.rates + (system.n_channels + noise) * plan.stride
     for lane in range(width):
@@ -121,16 +129,16 @@ def _add_noise(system: System, plan: Plan, lanes: Floats, width: int, noise: int
 
 
 @kernel(inline=True)
-def _draw_exits(plan: Plan, lanes: Floats, width: int, state: int) -> None:
+def _draw_exits(plan: StepPlan, lanes: Floats, width: int, state: int) -> None:
     """Draw how many leave a state, and then share them out from the last exit to the first."""
-    first, last, held = plan.starts[state], plan.starts[state + 1], MODEL + state * plan.stride
+    first = plan.starts[state]
+    last = plan.starts[state + 1]
+    held = MODEL + state * plan.stride
     # Running sums are kept, not wound down by subtraction, so that the last share drawn is 1.
     remaining = total = plan.rates + plan.channels[first] * plan.stride
     for k in range(first + 1, last):
-        row, sums = (
-            plan.rates + plan.channels[k] * plan.stride,
-            plan.sums + (k - first) * plan.stride,
-        )
+        row = plan.rates + plan.channels[k] * plan.stride
+        sums = plan.sums + (k - first) * plan.stride
         for lane in range(width):
             lanes[sums + lane] = lanes[total + lane] + lanes[row + lane]
         total = sums
@@ -139,19 +147,18 @@ def _draw_exits(plan: Plan, lanes: Floats, width: int, state: int) -> None:
     for lane in range(width):
         n, rate = lanes[held + lane], lanes[total + lane]
         log_none = lanes[LOG_NONE + lane] = -rate * lanes[LENGTH + lane]
-        chance = -exponential(log_none / n)[1]
-        lanes[SIZE + lane], lanes[CHANCE + lane] = n, select(rate > 0, chance, 0.0)
+        probability = -exponential(log_none / n)[1]
+        lanes[SIZE + lane] = n
+        lanes[PROBABILITY + lane] = select(rate > 0, probability, 0.0)
     draw_binomial(lanes, width, True)
     for lane in range(width):
         lanes[remaining + lane] = lanes[DRAWN + lane] + 0.0
     for k in range(last - 1, first, -1):
-        row, sums = (
-            plan.rates + plan.channels[k] * plan.stride,
-            plan.sums + (k - first) * plan.stride,
-        )
+        row = plan.rates + plan.channels[k] * plan.stride
+        sums = plan.sums + (k - first) * plan.stride
         for lane in range(width):
             lanes[SIZE + lane] = lanes[remaining + lane]
-            lanes[CHANCE + lane] = lanes[row + lane] / lanes[sums + lane]
+            lanes[PROBABILITY + lane] = lanes[row + lane] / lanes[sums + lane]
         draw_binomial(lanes, width, False)
         for lane in range(width):
             lanes[row + lane] = lanes[DRAWN + lane]
@@ -159,13 +166,14 @@ def _draw_exits(plan: Plan, lanes: Floats, width: int, state: int) -> None:
 
 
 @kernel(inline=True)
-def _move(system: System, plan: Plan, lanes: Floats, width: int, channel: int) -> None:
+def _move(system: System, plan: StepPlan, lanes: Floats, width: int, channel: int) -> None:
     drawn, counts = plan.rates + channel * plan.stride, plan.counts + channel * plan.stride
     for lane in range(width):
         lanes[counts + lane] += lanes[drawn + lane]
         lanes[EVENTS + lane] += lanes[drawn + lane]
     for k in range(system.changed[channel], system.changed[channel + 1]):
-        state, change = system.changed[k] - system.first_state, system.changed_by[k]
+        state = system.changed[k] - system.first_state
+        change = system.changed_by[k]
         if state < system.n_states:
             row = MODEL + state * plan.stride
             for lane in range(width):
@@ -173,7 +181,7 @@ def _move(system: System, plan: Plan, lanes: Floats, width: int, channel: int) -
 
 
 @kernel(inner=True)
-def observe_lanes(system: System, plan: Plan, lanes: Floats, width: int) -> tuple[int, int]:
+def observe_lanes(system: System, plan: StepPlan, lanes: Floats, width: int) -> tuple[int, int]:
     """Follow the peak and the duration. Returns masks of the lanes that are at a stop or over a
     limit, and of those with an output due."""
     for lane in range(width):
@@ -185,9 +193,13 @@ def observe_lanes(system: System, plan: Plan, lanes: Floats, width: int) -> tupl
         for lane in range(width):
             n, most = lanes[row + lane], lanes[LARGEST + lane]
             lanes[LARGEST + lane] = select(n > most, n, most + 0.0)
-    due, to_show, max_events = 0, 0, plan.max_events
+    due = 0
+    to_show = 0
+    max_events = plan.max_events
     for lane in range(width):
-        now, infected, most = lanes[TIME + lane], lanes[INFECTED + lane], lanes[LARGEST + lane]
+        now = lanes[TIME + lane]
+        infected = lanes[INFECTED + lane]
+        most = lanes[LARGEST + lane]
         lanes[PEAK + lane], lanes[PEAK_TIME + lane], lanes[DURATION + lane] = track(
             lanes[PEAK + lane], lanes[PEAK_TIME + lane], lanes[DURATION + lane], now, infected
         )

@@ -21,7 +21,7 @@ from compartmental_plugins.final_size.questions import Question
 from compartmental_plugins.final_size.records import (
     Column,
     Extent,
-    Job,
+    LoopInput,
     Scratch,
     Store,
     SweepPlan,
@@ -268,16 +268,16 @@ def _walk(
     # The move that led to a state may affect the next one.
     arrivals, probabilities = flows[0], flows[1]
     for j in range(count):
-        job[Job.SOURCES + j] = arrivals.ctypes.data + 8 * j
+        job[LoopInput.SOURCES + j] = arrivals.ctypes.data + 8 * j
         arrivals[j] = j == count - 1
-    job[Job.TARGET], job[Job.STRIDE] = probabilities.ctypes.data, 8
+    job[LoopInput.TARGET], job[LoopInput.STRIDE] = probabilities.ctypes.data, 8
     levels = 0
     for step in range(most_steps):
         ended = levels >= _ENDLESS
         for column in range(plan.first_stop, len(point)):
             ended |= point[column] <= 0
         for column in range(Column.STATES, plan.first_stop):
-            job[Job.SOURCES + count + column - Column.STATES] = point[column]
+            job[LoopInput.SOURCES + count + column - Column.STATES] = point[column]
         call(plan.inner_loop, plan.values, scratch, job, 1)
         if ended or not (scratch[Scratch.VALID] and scratch[Scratch.TIME] < math.inf):
             return levels, step

@@ -7,7 +7,6 @@ holds the direction of the row and then the model's constants; see `records` for
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -17,15 +16,14 @@ from numpy.typing import NDArray
 
 from compartmental import native
 from compartmental.native import IntegerRows, Integers, can_fire, refresh, view
-from compartmental.native._bundled import pointers
+from compartmental.native._bundled import assignments, can_inline, needed_slots, pointers
 from compartmental.plugin import Formula
-from compartmental_plugins.final_size.records import Job, Scratch
+from compartmental_plugins.final_size.records import LoopInput, Scratch
 from compartmental_plugins.final_size.reduction import Chain
 
 Gaps = tuple[tuple[int, int], ...]
 """For the peak: the least and the greatest gap, the last coordinate, that allow each move."""
 ANY_GAP = 2**62
-_MOST_WORK_INLINED = 1200
 _MOST_MOVES_INLINED = 24
 
 
@@ -53,16 +51,20 @@ class InnerLoop:
 
 
 def loop_of_chain(chain: Chain, gaps: Gaps = ()) -> InnerLoop:
-    network, formulas, cost = chain.structure.network, chain.structure.formulas, len(chain.moves)
-    if network.work <= _MOST_WORK_INLINED and len(chain.moves) <= _MOST_MOVES_INLINED:
+    network = chain.structure.network
+    formulas = chain.structure.formulas
+    cost = len(chain.moves)
+    if can_inline(network) and len(chain.moves) <= _MOST_MOVES_INLINED:
         moves = tuple(tuple(network.rate_slots.start + k for k in move) for move in chain.moves)
-        steps, bounds = tuple(formulas.steps.items()), formulas.ranges()
+        steps = tuple(formulas.steps.items())
+        bounds = formulas.ranges()
         address = _inlined(steps, tuple(formulas.constants), formulas.states, moves, gaps)
-        doubtful = not all(bounds(slot)[0] >= 0 for move in moves for slot in move)
-        constants = np.array([doubtful, *formulas.constants.values()], float)
+        check_signs = not all(bounds(slot)[0] >= 0 for move in moves for slot in move)
+        constants = np.array([check_signs, *formulas.constants.values()], float)
         constants[0] += not np.isfinite(constants).all()
         return InnerLoop(address, constants, cost)
-    system, starts = native.system_of(network), np.cumsum([0, *map(len, chain.moves)])
+    system = native.system_of(network)
+    starts = np.cumsum([0, *map(len, chain.moves)])
     limits = np.array(gaps, np.int64).reshape(-1, 2)
     tables = _Tables(pointers.record_address(system), chain.channels, starts, limits)
     frame = np.append(network.frame(whole=True), np.zeros(len(chain.moves)))
@@ -70,20 +72,16 @@ def loop_of_chain(chain: Chain, gaps: Gaps = ()) -> InnerLoop:
     return InnerLoop(address, np.zeros(0), 8 * cost + network.work // 2, frame, (tables, system))
 
 
-def needed_slots(steps: Iterable[tuple[int, Formula]], wanted: set[int]) -> set[int]:
-    """The wanted slots, and all that they are computed from."""
-    for slot, formula in reversed(list(steps)):
-        wanted = wanted | formula.reads if slot in wanted else wanted
-    return wanted
-
-
 @lru_cache(maxsize=256)
 def compile_loop(body: tuple[str, ...], moves: int, *kernels: Any) -> int:
     """The address of a loop whose lines may use `source0`, `target0` and so on for each move."""
     lines = [
         "def inner_loop(values, scratch, job, count):",
-        *(f"source{j} = job[{Job.SOURCES + j}]" for j in range(moves)),
-        *(f"target{j} = job[{Job.TARGET}] + {j} * job[{Job.STRIDE}]" for j in range(moves)),
+        *(f"source{j} = job[{LoopInput.SOURCES + j}]" for j in range(moves)),
+        *(
+            f"target{j} = job[{LoopInput.TARGET}] + {j} * job[{LoopInput.STRIDE}]"
+            for j in range(moves)
+        ),
         *body,
     ]
     used = (pointers.accumulate, pointers.multiply_add, pointers.read, pointers.write, *kernels)
@@ -99,19 +97,21 @@ def _inlined(
     moves: tuple[tuple[int, ...], ...],
     gaps: Gaps,
 ) -> int:
-    needed, numbers = needed_slots(steps, {k for move in moves for k in move}), range(len(moves))
+    rates = [slot for move in moves for slot in move]
+    needed = needed_slots(dict(steps), rates)
+    numbers = range(len(moves))
     read = {f"v{slot}": k for k, slot in enumerate(states) if slot in needed}
     read |= {"gap": len(states)} if gaps else {}
     first_constant = len(states) + bool(gaps) + 1
     before = [
         *(f"v{slot} = values[{first_constant + k}]" for k, slot in enumerate(constants)),
-        *(f"{name} = float(job[{Job.SOURCES + len(moves) + k}])" for name, k in read.items()),
+        *(f"{name} = float(job[{LoopInput.SOURCES + len(moves) + k}])" for name, k in read.items()),
         *(f"step{k} = values[{k}]" for k in read.values()),
         "time, valid = 0.0, True",
-        f"doubtful = (values[{first_constant - 1}] != 0) | (count == 1)",
+        f"check_signs = (values[{first_constant - 1}] != 0) | (count == 1)",
     ]
     each_state = [
-        *(f"v{slot} = {f.source('v{}'.format)}" for slot, f in steps if slot in needed),
+        *assignments(dict(steps), rates),
         *(f"rate{j} = {' + '.join(f'v{slot}' for slot in moves[j])}" for j in numbers),
         *(
             f"rate{j} = select(gap {'==' if least == most else '>='} {least}, rate{j}, 0.0)"
@@ -120,7 +120,7 @@ def _inlined(
         ),
         f"total = {' + '.join(f'rate{j}' for j in numbers)}",
         # Testing signs takes a third of the time, so LLVM makes a second loop that leaves it out.
-        "if doubtful:",
+        "if check_signs:",
         *(f"    valid &= v{slot} >= 0" for move in moves for slot in move),
         "    valid &= total < math.inf",
         f"stay = ({' + '.join(f'read(source{j}, i)' for j in numbers)}) / total",
@@ -130,21 +130,22 @@ def _inlined(
     ]
     after = [f"scratch[{Scratch.TIME}] = time", f"scratch[{Scratch.VALID}] = flag(valid)"]
     if any("weigh(" in line for line in each_state):  # finite constants need no test either
-        before += ["def weigh(a, b):", "    return select(doubtful & (b == 0), 0.0, a * b)"]
+        before += ["def weigh(a, b):", "    return select(check_signs & (b == 0), 0.0, a * b)"]
     loop = ["for i in range(count):", *("    " + line for line in each_state)]
     return compile_loop((*before, *loop, *after), len(moves))
 
 
 def _for_any_model(direction: Any, scratch: Any, job: Any, count: int) -> None:
     """The loop for a large model, whose rates would take longer to inline than that saves."""
-    tables = _tables_at(job[Job.TABLES])
-    system, moves = _system_at(tables.system), len(tables.starts) - 1
+    tables = _tables_at(job[LoopInput.TABLES])
+    system = _system_at(tables.system)
+    moves = len(tables.starts) - 1
     room = view(scratch, Scratch.FRAME + system.size + moves)[Scratch.FRAME :]
     frame, rates = room[: system.size], room[system.size :]
     time, valid = 0.0, True
     for i in range(count):
         for k in range(system.n_states):
-            frame[system.first_state + k] = job[Job.SOURCES + moves + k] + i * direction[k]
+            frame[system.first_state + k] = job[LoopInput.SOURCES + moves + k] + i * direction[k]
         refresh(system, frame)
         mass = total = 0.0
         for j in range(moves):
@@ -154,12 +155,18 @@ def _for_any_model(direction: Any, scratch: Any, job: Any, count: int) -> None:
                     valid &= frame[system.first_rate + channel] >= 0
                     rates[j] += frame[system.first_rate + channel]
             if len(tables.gaps):
-                gap = job[Job.SOURCES + moves + system.n_states] + i * direction[system.n_states]
+                gap = (
+                    job[LoopInput.SOURCES + moves + system.n_states]
+                    + i * direction[system.n_states]
+                )
                 rates[j] = rates[j] if tables.gaps[j, 0] <= gap <= tables.gaps[j, 1] else 0.0
-            mass += pointers.read(job[Job.SOURCES + j], i)
+            mass += pointers.read(job[LoopInput.SOURCES + j], i)
             total += rates[j]
         valid &= total < math.inf
         time += mass / total
         for j in range(moves):
-            pointers.write(job[Job.TARGET] + j * job[Job.STRIDE], i, mass / total * rates[j], j)
-    scratch[Scratch.TIME], scratch[Scratch.VALID] = time, 1.0 if valid else 0.0
+            pointers.write(
+                job[LoopInput.TARGET] + j * job[LoopInput.STRIDE], i, mass / total * rates[j], j
+            )
+    scratch[Scratch.TIME] = time
+    scratch[Scratch.VALID] = 1.0 if valid else 0.0

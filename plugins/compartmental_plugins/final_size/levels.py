@@ -26,7 +26,7 @@ from compartmental_plugins.final_size.records import (
     Column,
     Cursor,
     Extent,
-    Job,
+    LoopInput,
     Scratch,
     Status,
     Store,
@@ -160,15 +160,18 @@ def _fill_chunk(
         count = min(rows[row, Column.HIGH] - t, stop - at, longest)
         for j in range(moves):
             low, high, stream, offset = source(plan, store, number, j)
-            job[Job.SOURCES + j] = store.zeros.ctypes.data
+            job[LoopInput.SOURCES + j] = store.zeros.ctypes.data
             if t < low:
                 count = min(count, low - t)
             elif t < high:
                 count = min(count, high - t)
-                job[Job.SOURCES + j] = flows + stream * stride + 8 * (offset + t - low)
-        job[Job.TARGET], job[Job.STRIDE] = flows + slot * moves * stride + 8 * at, stride
+                job[LoopInput.SOURCES + j] = flows + stream * stride + 8 * (offset + t - low)
+        job[LoopInput.TARGET], job[LoopInput.STRIDE] = (
+            flows + slot * moves * stride + 8 * at,
+            stride,
+        )
         for k in range(plan.first_stop - Column.STATES):
-            job[Job.SOURCES + moves + k] = value_at(plan, store, row, Column.STATES + k, t)
+            job[LoopInput.SOURCES + moves + k] = value_at(plan, store, row, Column.STATES + k, t)
         scratch = store.scratch[thread]
         call(plan.inner_loop, plan.values, scratch, job, count)
         if scratch[Scratch.VALID] and scratch[Scratch.TIME] < math.inf:

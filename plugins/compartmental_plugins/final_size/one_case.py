@@ -23,6 +23,7 @@ import numpy as np
 
 from compartmental import CompartmentalError
 from compartmental.native import kernel
+from compartmental.native._bundled import assignments, needed_slots
 from compartmental_plugins.final_size.independence import (
     Courses,
     NotIndependent,
@@ -30,9 +31,9 @@ from compartmental_plugins.final_size.independence import (
     courses_of,
     prove_independence,
 )
-from compartmental_plugins.final_size.inner_loop import InnerLoop, compile_loop, needed_slots
+from compartmental_plugins.final_size.inner_loop import InnerLoop, compile_loop
 from compartmental_plugins.final_size.questions import Question
-from compartmental_plugins.final_size.records import Job, Scratch
+from compartmental_plugins.final_size.records import LoopInput, Scratch
 from compartmental_plugins.final_size.reduction import Counts, DenseNetwork, Flags
 
 _MOST_MOVES = 100
@@ -164,7 +165,7 @@ class LoopWriter:
             self._course(queue)
         table = self._entries()
         numbers = range(self.coordinates)
-        first = Job.SOURCES + self.moves
+        first = LoopInput.SOURCES + self.moves
         body = [
             *(f"step{k} = values[{k}]" for k in numbers),
             *self.before,
@@ -194,7 +195,7 @@ class LoopWriter:
         pool = self.courses.pools[number]
         formulas = self.structure.formulas
         rate = self.structure.network.rate_slots.start + pool.channel
-        needed = needed_slots(formulas.steps.items(), {rate})
+        needed = needed_slots(formulas.steps, {rate})
         name = f"v{number}_{{}}".format
         for slot in sorted(needed & formulas.constants.keys()):
             self.before.append(f"{name(slot)} = {self._constant(formulas.constants[slot])}")
@@ -205,10 +206,9 @@ class LoopWriter:
                 if state != pool.state:
                     terms.append(self._constant(pool.base[state]))
                 self.each_state.append(f"{name(slot)} = {' + '.join(terms)}")
-        steps = ((slot, step) for slot, step in formulas.steps.items() if slot in needed)
         most = self._constant(self.courses.weights[:, number].sum())
         self.each_state += [
-            *(f"{name(slot)} = {step.source(name)}" for slot, step in steps),
+            *assignments(formulas.steps, [rate], name),
             f"contact{number} = {name(rate)}",
             f"check = accumulate(check, contact{number} * {most})",  # NaN or infinite if a rate is
         ]

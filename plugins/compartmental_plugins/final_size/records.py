@@ -32,7 +32,7 @@ Total = _numbered("Total", "DURATION LOST STUCK")
 Extent = _numbered("Extent", "ROWS STATES")
 Cursor = _numbered("Cursor", "ORIGIN NEXT")
 Status = _numbered("Status", "PAUSED FINISHED NEEDS_ROWS NEEDS_STATES NEEDS_SIZES BAD_RATE READY")
-Job = _numbered("Job", "TARGET STRIDE TABLES SOURCES")
+LoopInput = _numbered("LoopInput", "TARGET STRIDE TABLES SOURCES")
 """For the inner loop: the address of the first move's outflow, the bytes from that to the next, and
 the addresses of the general loop's tables and of each move's inflow. Then comes the first state."""
 Scratch = _numbered("Scratch", "TIME VALID FRAME")
@@ -103,9 +103,9 @@ def first_store(plan: SweepPlan, start: Counts, inner_loop: InnerLoop, threads: 
     flows[:, 0] = np.arange(len(flows)) == (origin + 1) * moves - 1
     scratch = np.zeros((threads, Scratch.FRAME + len(inner_loop.frame) + PADDING))
     scratch[:, Scratch.FRAME : -PADDING] = inner_loop.frame
-    jobs = np.zeros((threads, Job.SOURCES + moves + len(start) + PADDING), np.int64)
+    jobs = np.zeros((threads, LoopInput.SOURCES + moves + len(start) + PADDING), np.int64)
     if inner_loop.records:
-        jobs[:, Job.TABLES] = pointers.record_address(inner_loop.records[0])
+        jobs[:, LoopInput.TABLES] = pointers.record_address(inner_loop.records[0])
     return Store(
         rows=rows,
         most_rows=_FIRST_ROWS,

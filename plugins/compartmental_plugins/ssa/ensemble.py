@@ -11,6 +11,7 @@ import numpy as np
 
 from compartmental import CompartmentalError
 from compartmental.native import (
+    Discontinuities,
     Floats,
     Integers,
     Results,
@@ -22,28 +23,28 @@ from compartmental.native import (
     specialise,
     system_of,
 )
-from compartmental.native._bundled import CROSSING_TIMED, private, run_rows
+from compartmental.native._bundled import can_inline, private, run_rows
 from compartmental.plugin import Network
 from compartmental_plugins.ssa import SsaOptions, lanes, lockstep
 from compartmental_plugins.ssa.failures import OVERFLOW, TOO_MANY, reasons
 from compartmental_plugins.ssa.inlining import Inlined
 from compartmental_plugins.ssa.lanes import LANES
 from compartmental_plugins.ssa.rejection import step
-from compartmental_plugins.ssa.stops import NOTES, Seats
-from compartmental_plugins.ssa.windows import expected_doubts
+from compartmental_plugins.ssa.service import NOTES, FrameStore
+from compartmental_plugins.ssa.windows import expected_evaluations
 from compartmental_plugins.ssa.workspace import workspace
 
-_MOST_CHANNELS, _MOST_STATES, _MOST_WORK = 32, 40, 800
+_MOST_CHANNELS, _MOST_STATES = 32, 40
 
 
-def suits(network: Network) -> bool:
-    """Beyond these sizes, rejection is about as quick, and much quicker to compile. Lanes cannot
-    look for the instant at which a comparison of the state with time turns."""
+def fits_in_lanes(network: Network) -> bool:
+    """Whether to simulate a network in lanes. For a larger one, rejection is about as quick and
+    much quicker to compile. Lanes cannot find when a comparison of the state with time changes."""
     return (
         0 < network.n_channels <= _MOST_CHANNELS
         and network.n_states <= _MOST_STATES
-        and network.work <= _MOST_WORK
-        and not (network.features and system_of(network).crossings[:, CROSSING_TIMED].any())
+        and can_inline(network)
+        and not (network.features and Discontinuities.of(network).stops_follow_state)
     )
 
 
@@ -53,7 +54,8 @@ _loops: WeakKeyDictionary[Network, dict[Any, tuple[Inlined, int]]] = WeakKeyDict
 def _compiled(network: Network, system: System | None, loop: Any) -> tuple[Inlined, int]:
     """A model's code for the lanes, and the address of a loop over it. Writing it out can take
     longer than a run, so it is kept with the network."""
-    known, key = _loops.setdefault(network, {}), (system is None, loop)
+    known = _loops.setdefault(network, {})
+    key = (system is None, loop)
     if key not in known:
         inlined = Inlined(network, system)
         own: Any = specialise(loop, **inlined.kernels())
@@ -68,7 +70,9 @@ class SsaStepper(Stepper):
         super().__init__(network, options, step, work, reasons=reasons(limit))
         # Lanes do not watch for counts that are too large to be exact, so there must be none.
         self._room = 2**53 - abs(network.stoichiometry.data).sum() * limit
-        self._runs_at_once = LANES if suits(network) and network.initial().sum() < self._room else 1
+        self._runs_at_once = (
+            LANES if fits_in_lanes(network) and network.initial().sum() < self._room else 1
+        )
 
     def _fill(self, results: Results, first: int, last: int, control: Integers) -> None:
         if self._runs_at_once == 1 or not self._keeps_constants(results.frames):
@@ -81,23 +85,36 @@ class SsaStepper(Stepper):
         )
         initial = self._new_lane(inlined)
         work = lockstep.Lanes(
-            sweep, options.seed or 0, options.first_run, self._most_events, len(initial),
-            network.n_states, network.n_channels, len(results.times), results.times[-1],
-            initial, private(LANES * len(initial)), private(3, np.int64), initial * math.nan,
-        )  # fmt: skip
-        work.lanes[lanes.SEAT : lanes.SEAT + LANES] = np.arange(LANES)
-        stops: Any = (system, *self._seats(system, inlined)) if system else (None, None, None)
+            sweep=sweep,
+            seed=options.seed or 0,
+            first_run=options.first_run,
+            max_events=self._most_events,
+            n_rows=len(initial),
+            n_states=network.n_states,
+            n_channels=network.n_channels,
+            n_times=len(results.times),
+            until=results.times[-1],
+            initial=initial,
+            lanes=private(LANES * len(initial)),
+            tally=private(3, np.int64),
+            failed=np.full(len(initial), math.nan),
+        )
+        work.lanes[lanes.STORED_ROW : lanes.STORED_ROW + LANES] = np.arange(LANES)
+        stops: Any = (system, *self._frame_store(system, inlined)) if system else (None, None, None)
         stream = private(4, np.uint64)
         lockstep.simulate(stops[0], stops[1], stops[2], work, results, first, last, stream, control)
         if not math.isnan(work.failed[lanes.ROW // LANES]):
             raise self._failure(work.failed, stops[2])
 
     def _keeps_constants(self, frames: Floats) -> bool:
-        """Lanes hold the model's own parameters and conserved totals."""
+        """Whether the frames have the model's own parameters and conserved totals, which lanes
+        take to be constants."""
         if not len(frames):
             return True
-        network, own = self.network, self.network.frame(whole=True)
-        fixed, states = slice(1, network.setting_slots.start), network.state_slots
+        network = self.network
+        own = self.network.frame(whole=True)
+        fixed = slice(1, network.setting_slots.start)
+        states = network.state_slots
         moved = network.conservation_laws @ (frames[:, states] - own[states]).T
         return bool((frames[:, fixed] == own[fixed]).all() and not moved.any())
 
@@ -109,30 +126,34 @@ class SsaStepper(Stepper):
         constants = list(inlined.constants.values())
         return np.concatenate([own, self.network.initial(whole=True), blank, constants])
 
-    def _seats(self, system: System, inlined: Inlined) -> tuple[Run, Seats]:
+    def _frame_store(self, system: System, inlined: Inlined) -> tuple[Run, FrameStore]:
         network = self.network
         initial = Runs.at(network.frame(whole=True)[None], network.n_channels).rows[0]
         points, ranges = (np.array(each, np.int64) for each in (inlined.points, inlined.ranges))
-        return Run.of(system, math.inf), Seats(
-            np.zeros((LANES, len(initial))), np.zeros((LANES, NOTES)), initial, points, ranges,
-            np.arange(network.n_channels), expected_doubts(network, system),
-        )  # fmt: skip
+        return Run.of(system, math.inf), FrameStore(
+            rows=np.zeros((LANES, len(initial))),
+            notes=np.zeros((LANES, NOTES)),
+            initial=initial,
+            points=points,
+            ranges=ranges,
+            channels=np.arange(network.n_channels),
+            evaluations=expected_evaluations(network, system),
+        )
 
-    def _failure(self, lane: Floats, seats: Seats | None) -> CompartmentalError:
+    def _failure(self, lane: Floats, store: FrameStore | None) -> CompartmentalError:
         network = self.network
-        t, chosen, row, seat = (
-            lane[k // LANES] for k in (lanes.TIME, lanes.CHOSEN, lanes.ROW, lanes.SEAT)
+        t, chosen, row, stored_row = (
+            lane[k // LANES] for k in (lanes.TIME, lanes.CHOSEN, lanes.ROW, lanes.STORED_ROW)
         )
-        number, state = (
-            self.options.first_run + int(row),
-            lane[lanes.MODEL // LANES :][: network.n_states],
-        )
-        if seats and chosen == lanes.FAILED:
-            return self.error(Runs(seats.rows, network.n_channels), int(seat), number)
+        number = self.options.first_run + int(row)
+        state = lane[lanes.MODEL // LANES :][: network.n_states]
+        if store and chosen == lanes.FAILED:
+            return self.error(Runs(store.rows, network.n_channels), int(stored_row), number)
         if chosen == lanes.HALTED:
             network.propensities(state, t)  # raises the error that names the reaction
         runs = Runs.at(network.frame()[None], network.n_channels)
-        runs.frames[0, 0], runs.frames[0, network.state_slots] = t, state
+        runs.frames[0, 0] = t
+        runs.frames[0, network.state_slots] = state
         reason = OVERFLOW if chosen == lanes.HALTED else TOO_MANY
         runs.rows[0, run_rows.STATUS] = run_rows.GAVE_UP + reason
         return self.error(runs, 0, number)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from compartmental.native import System, generate
-from compartmental.native._bundled import EVENT_TEST, TABLE_SLOT, intervals
+from compartmental.native._bundled import EVENT_TEST, TABLE_SLOT, assignments, intervals
 from compartmental.plugin import Formula, Network
 from compartmental_plugins.ssa.lanes import FLOOR, LANES, LEVEL, MODEL, PICK
 
@@ -36,15 +36,16 @@ class Inlined:
                 system.switches if system else ()
             ):
                 self.ranged.add(slot)
-        self.tests = [
+        self.triggers = [
             k for k in (system.events[:, EVENT_TEST].tolist() if system else ()) if k in self.steps
         ]
         read = {k for formula in self.steps.values() for k in formula.reads}.union(self.rates)
         inputs = sorted(read.difference(self.steps, self.states, self.constants))
         if not system:  # nothing moves them, so the lanes compute them like any other
-            self.steps, inputs = formulas.steps, []
-        self.points = [k for k in inputs if k not in self.ranged] + self.tests
-        """The slots that a lane takes from the frame. It halts if a test leaves that value."""
+            self.steps = formulas.steps
+            inputs = []
+        self.points = [k for k in inputs if k not in self.ranged] + self.triggers
+        """The slots that a lane takes from the frame. It halts if a trigger leaves that value."""
         self.ranges = [k for k in inputs if k in self.ranged]
         """The slots whose two bounds it takes."""
         slots = [*self.states, *inputs, *self.constants, *self.steps]
@@ -72,24 +73,21 @@ class Inlined:
             yield f"{_cell(row)} = {_sum([_cell(row), *terms])}"
 
     def _compute(self) -> Iterator[str]:
-        name, row = self._name, len(self.states) + len(self.rates)
+        name = self._name
+        row = len(self.states) + len(self.rates)
         yield from (f"{name(slot)} = {_cell(k)}" for k, slot in enumerate(self.states))
         for slot in self.points:
-            yield f"{'held_' if slot in self.tests else ''}{name(slot)} = {_cell(row)}"
+            yield f"{'held_' if slot in self.triggers else ''}{name(slot)} = {_cell(row)}"
             row += 1
         for slot in self.ranges:
             yield f"{name(slot)} = {_cell(row)}, {_cell(row + 1)}"
             row += 2
         yield from (f"{name(slot)} = {_cell(k)}" for k, slot in enumerate(self.constants, row))
-        for slot, formula in self.steps.items():
-            if slot in self.ranged:
-                lines, bounds = formula.bounds(name, self.ranged.__contains__, f"{name(slot)}_")
-                yield from (*lines, f"{name(slot)} = {bounds}")
-            else:
-                yield f"{name(slot)} = {formula.source(name)}"
+        yield from assignments(self.steps, [*self.rates, *self.triggers], name, self.ranged)
 
     def _choose(self) -> Iterator[str]:
-        name, last = self._name, len(self.rates) - 1
+        name = self._name
+        last = len(self.rates) - 1
         yield "goes_on, level = True, -1.0"
         for j, slot in enumerate(self.rates):
             rate = most = name(slot)
@@ -99,14 +97,14 @@ class Inlined:
             else:
                 yield f"goes_on &= {rate} >= 0"
             yield f"sum{j} = sum{j - 1} + {most}" if j else f"sum0 = {most}"
-        yield from (f"goes_on &= {name(slot)} == held_{name(slot)}" for slot in self.tests)
+        yield from (f"goes_on &= {name(slot)} == held_{name(slot)}" for slot in self.triggers)
         # The target is under the total, so it never meets a channel whose rate is 0.
         yield f"target = lanes[{PICK} + lane] * sum{last}"
         for j, slot in enumerate(self.rates):
             if slot in self.ranged:
                 yield f"into = target - sum{j - 1}" if j else "into = target"
-                doubt = f"(into >= 0) & (into >= {name(slot)}[0]) & (target < sum{j})"
-                yield f"level = select({doubt}, into, level)"
+                undecided = f"(into >= 0) & (into >= {name(slot)}[0]) & (target < sum{j})"
+                yield f"level = select({undecided}, into, level)"
         if self.ranged:
             yield f"lanes[{LEVEL} + lane] = level"
         yield from (f"mark{j} = select(sum{j} <= target, 1.0, 0.0)" for j in range(last))

@@ -28,14 +28,15 @@ LANES = 64
 
 TIME, CHOSEN, PAUSE_AT, PEAK, PEAK_TIME, DURATION = (LANES * row for row in range(6))
 """Channel `CHOSEN` has yet to fire, at `TIME`: the states are those before it, as outputs need.
-The lane is due for attention once `TIME` passes `PAUSE_AT`."""
+The lane needs service once `TIME` passes `PAUSE_AT`."""
 WAIT, PICK, DRAWN, STREAM = (LANES * row for row in range(6, 10))
 """An exponential and a uniform number, the uniform for the next `WAIT`, and four rows of words."""
 ROW, SHOWN, HOLDS_UNTIL = (LANES * row for row in range(13, 16))
 """The run's row of the results, the number of its next output, and when its inputs expire."""
-LEVEL, FLOOR, SEAT = (LANES * row for row in range(16, 19))
-"""A candidate that is in doubt fires if its rate is above `LEVEL`; for any other this is negative.
-No lower bound of a rate may be under `FLOOR`. `SEAT` says where the run's frame is kept."""
+LEVEL, FLOOR, STORED_ROW = (LANES * row for row in range(16, 19))
+"""A candidate that falls between the bounds of its rate is *undecided*: it fires if the exact rate
+is above `LEVEL`. For any other candidate `LEVEL` is negative. A lane halts if the lower bound of a
+rate is under `FLOOR`. `STORED_ROW` is the row of the `FrameStore` that holds the run's frame."""
 MODEL = LANES * 19
 """From here on: the states, the count of each channel, the inputs and the constants."""
 
@@ -60,13 +61,14 @@ def fire(lanes: Floats, lane: int, marks: Marks) -> None:
 
 def choose(lanes: Floats, lane: int) -> tuple[float, float, bool, float, Marks, bool]:
     """The number infected, the total rate, whether the lane may go on, the next channel as a
-    number and as marks, and whether it is in doubt."""
+    number and as marks, and whether it is undecided."""
     raise NotImplementedError
 
 
 @kernel(inline=True)
 def _draw(lanes: Floats, lane: int) -> None:
-    first, second = STREAM + lane, STREAM + LANES + lane
+    first = STREAM + lane
+    second = STREAM + LANES + lane
     third, fourth = STREAM + 2 * LANES + lane, STREAM + 3 * LANES + lane
     a, b = bits_of_float(lanes[first]), bits_of_float(lanes[second])
     c, d = bits_of_float(lanes[third]), bits_of_float(lanes[fourth])
@@ -87,15 +89,17 @@ def _move_on(
         lanes[PEAK + lane], lanes[PEAK_TIME + lane], lanes[DURATION + lane], t, infected
     )
     t += select(goes_on, lanes[WAIT + lane] / abs(total), 0.0)
-    lanes[TIME + lane], lanes[CHOSEN + lane] = t, select(goes_on, chosen, HALTED)
+    lanes[TIME + lane] = t
+    lanes[CHOSEN + lane] = select(goes_on, chosen, HALTED)
     return (t > lanes[PAUSE_AT + lane]) | ~goes_on
 
 
 def sweep(lanes: Floats, unused: Floats, tally: Integers, busy: int) -> None:
     """Advance the first `busy` lanes, until one is due."""
-    # Lanes run in whole vectors. Part of one would fall to scalar code, three times as slow.
+    # Lanes run in complete vectors. Part of one would fall to scalar code, three times as slow.
     width = (busy + (VECTOR_WIDTH - 1)) & -VECTOR_WIDTH
-    due, sweeps = 0, tally[SWEEPS]
+    due = 0
+    sweeps = tally[SWEEPS]
     while due == 0 and sweeps < tally[PAUSE]:
         # The processor overlaps three short loops better than one long one, and two of them stay
         # vectorised when a rate calls a function such as exp. Logarithms are taken a sweep ahead.
@@ -103,9 +107,9 @@ def sweep(lanes: Floats, unused: Floats, tally: Integers, busy: int) -> None:
             _draw(lanes, lane)
         for lane in range(width):
             fire(lanes, lane, marks_of(lanes[CHOSEN + lane]))
-            infected, total, goes_on, chosen, _, in_doubt = choose(lanes, lane)
+            infected, total, goes_on, chosen, _, is_undecided = choose(lanes, lane)
             is_due = _move_on(lanes, lane, infected, total, goes_on, chosen)
-            due |= to_int(is_due | in_doubt) << lane
+            due |= to_int(is_due | is_undecided) << lane
         for lane in range(width):
             lanes[WAIT + lane] = minus_log(lanes[DRAWN + lane])
         due &= ~(-2 << (busy - 1))
@@ -118,12 +122,14 @@ def sweep_one(lanes: Floats, unused: Floats, tally: Integers, busy: int) -> None
 
     Each event waits for the one before, so the marks go straight from one to the next.
     """
-    due, sweeps, pause = False, tally[SWEEPS], tally[PAUSE]
+    due = False
+    sweeps = tally[SWEEPS]
+    pause = tally[PAUSE]
     fire(lanes, 0, marks_of(lanes[CHOSEN]))
     while True:
         _draw(lanes, 0)
-        infected, total, goes_on, chosen, marks, in_doubt = choose(lanes, 0)
-        due = _move_on(lanes, 0, infected, total, goes_on, chosen) | in_doubt
+        infected, total, goes_on, chosen, marks, is_undecided = choose(lanes, 0)
+        due = _move_on(lanes, 0, infected, total, goes_on, chosen) | is_undecided
         lanes[WAIT] = minus_log(lanes[DRAWN])
         sweeps += 1
         if due or sweeps >= pause:

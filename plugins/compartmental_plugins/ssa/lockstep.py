@@ -2,7 +2,7 @@
 
 `lanes.sweep`, compiled for each model, makes the events. The kernel here serves every model: it
 writes the outputs of lanes that are due, and gives a lane a new run when its own has ended. For a
-model with no time and no events `system`, `run` and `seats` are None, and Numba leaves their code
+model with no time and no events `system`, `run` and `store` are None, and Numba leaves their code
 out.
 """
 
@@ -51,15 +51,15 @@ from compartmental_plugins.ssa.lanes import (
     PEAK,
     PEAK_TIME,
     ROW,
-    SEAT,
     SHOWN,
+    STORED_ROW,
     STREAM,
     SWEEPS,
     TIME,
     WAIT,
     to_int,
 )
-from compartmental_plugins.ssa.stops import Seats, attend, take_seat
+from compartmental_plugins.ssa.service import FrameStore, service_lane, store_new_frame
 
 _SWEEPS_A_REVIEW = 4096
 _TRUSTED_EVENTS = 2**20
@@ -92,7 +92,7 @@ class Lanes(Record):
 def simulate(
     system: System,
     run: Run,
-    seats: Seats | None,
+    store: FrameStore | None,
     work: Lanes,
     results: Results,
     first: int,
@@ -102,7 +102,10 @@ def simulate(
 ) -> None:
     """Fill the rows from `first` up to `last`, or put the first to fail in `work.failed`."""
     lanes, tally = pointer_to(work.lanes), pointer_to(work.tally)
-    following, busy, trusted, scouting = first, 0, _TRUSTED_EVENTS, False
+    following = first
+    busy = 0
+    trusted = _TRUSTED_EVENTS
+    scouting = False
     while (busy > 0 or following < last) and not stopped(control):
         due, spent = 0, 0
         if tally[SWEEPS] == tally[PAUSE]:
@@ -115,11 +118,12 @@ def simulate(
                 # A run that is longer than any so far may be growing without end. Only its own
                 # vector goes on for now, so that it reaches `max_events` eight times sooner.
                 _swap(work, lanes, 0, oldest)
-                trusted, scouting = 2 * events, True
+                trusted = 2 * events
+                scouting = True
         elif busy < LANES and following < last:
             _begin(work, lanes, busy, following, stream)
-            if seats is not None:
-                take_seat(system, seats, results, lanes, busy)
+            if store is not None:
+                store_new_frame(system, store, results, lanes, busy)
                 due = 1 << busy
             following, busy = following + 1, busy + 1
         else:
@@ -130,7 +134,7 @@ def simulate(
             lane = highest_bit(due)
             due ^= 1 << lane
             if lanes[ROW + lane] < last:
-                is_over = _serve(system, run, seats, work, results, lanes, lane)
+                is_over = _serve(system, run, store, work, results, lanes, lane)
                 if lanes[CHOSEN + lane] <= HALTED or ((spent >> lane) & 1):
                     last = to_int(lanes[ROW + lane])
                     for k in range(work.n_rows):
@@ -146,19 +150,20 @@ def simulate(
 def _serve(
     system: System,
     run: Run,
-    seats: Seats | None,
+    store: FrameStore | None,
     work: Lanes,
     results: Results,
     lanes: Floats,
     lane: int,
 ) -> bool:
-    """Record what a lane has passed, and settle whatever stopped it. True if its run is over."""
-    while not _record(system, seats, work, results, lanes, lane):
-        if seats is not None:
+    """Record the outputs that a lane has passed, and service it if it needs that. True if its run
+    is over."""
+    while not _record(system, store, work, results, lanes, lane):
+        if store is not None:
             waits = lanes[CHOSEN + lane] == HALTED or lanes[LEVEL + lane] >= 0
             waits |= lanes[TIME + lane] >= lanes[HOLDS_UNTIL + lane]
             if waits and lanes[CHOSEN + lane] != FAILED:
-                attend(system, run, seats, results, lanes, lane)
+                service_lane(system, run, store, results, lanes, lane)
                 continue
         return False
     return True
@@ -166,14 +171,14 @@ def _serve(
 
 @kernel(inline=True)
 def _begin(work: Lanes, lanes: Floats, lane: int, row: int, stream: Integers) -> None:
-    seat = lanes[SEAT + lane]
+    stored_row = lanes[STORED_ROW + lane]
     for k in range(work.n_rows):
         lanes[LANES * k + lane] = pointer_to(work.initial)[k]
     start_stream(stream, work.seed, work.first_run + row)
     lanes[WAIT + lane] = minus_log(uniform(stream))
     for k in range(4):
         lanes[STREAM + LANES * k + lane] = float_of_bits(pointer_to(stream)[k])
-    lanes[ROW + lane], lanes[SEAT + lane] = row, seat
+    lanes[ROW + lane], lanes[STORED_ROW + lane] = row, stored_row
 
 
 @kernel(inline=True)
@@ -184,10 +189,16 @@ def _swap(work: Lanes, lanes: Floats, one: int, other: int) -> None:
 
 @kernel(inline=True)
 def _record(
-    system: System, seats: Seats | None, work: Lanes, results: Results, lanes: Floats, lane: int
+    system: System,
+    store: FrameStore | None,
+    work: Lanes,
+    results: Results,
+    lanes: Floats,
+    lane: int,
 ) -> bool:
     """Write the outputs that come before the lane's next event or stop. True if none are left."""
-    times, n_times = pointer_to(results.times), work.n_times
+    times = pointer_to(results.times)
+    n_times = work.n_times
     n_states, n_channels = work.n_states, work.n_channels
     row, shown = to_int(lanes[ROW + lane]), to_int(lanes[SHOWN + lane])
     start = end = row * n_times + shown
@@ -197,11 +208,12 @@ def _record(
     _repeat(lanes, MODEL + lane, pointer_to(results.whole_states), n_states, start, end)
     counts = pointer_to(results.whole_counts)
     _repeat(lanes, MODEL + LANES * n_states + lane, counts, n_channels, start, end)
-    if seats is not None:
-        seat, first = to_int(lanes[SEAT + lane]), len(seats.initial) - system.size
+    if store is not None:
+        stored_row = to_int(lanes[STORED_ROW + lane])
+        first = len(store.initial) - system.size
         for line in range(start, end):
             for k in range(system.n_settings):
-                results.settings[line, k] = seats.rows[seat, first + system.first_setting + k]
+                results.settings[line, k] = store.rows[stored_row, first + system.first_setting + k]
     if shown < n_times:
         # The lane is due when its time passes the next output, or reaches the limit.
         limit = float_of_bits(bits_of_float(limit) - np.uint64(1))
@@ -218,7 +230,8 @@ def _record(
 def _repeat(lanes: Floats, cell: int, table: Integers, width: int, start: int, end: int) -> None:
     """Copy a lane's rows, from `cell` on, to each line of a table from `start` up to `end`."""
     for k in range(width):
-        count, place = to_int(lanes[cell + LANES * k]), start * width + k
+        count = to_int(lanes[cell + LANES * k])
+        place = start * width + k
         while place < end * width:
             table[place] = count
             place += width
@@ -226,8 +239,12 @@ def _repeat(lanes: Floats, cell: int, table: Integers, width: int, start: int, e
 
 @kernel(inline=True)
 def _review(work: Lanes, lanes: Floats, busy: int) -> tuple[int, int, int, float]:
-    """A mask of the lanes that are about to pass `max_events`, the most events in any other, the
-    lane of the earliest run, and how many runs' worth of time is left."""
+    """Survey the busy lanes, for the limit on events and for the progress bar.
+
+    Returns:
+        A mask of the lanes that are about to pass `max_events`; the most events in any other lane;
+        the lane of the earliest run; and the time that is left in all lanes, in units of one run.
+    """
     spent, most, oldest, remaining = 0, 0.0, 0, 0.0
     for lane in range(busy):
         events = 0.0

@@ -28,11 +28,11 @@ from compartmental.native._bundled import minus_log, pointer_to
 from compartmental_plugins.ssa.bounds import bound_all, move_ranges, tighten, true_rate
 from compartmental_plugins.ssa.failures import TOO_MANY
 from compartmental_plugins.ssa.tree import TOTAL, choose
-from compartmental_plugins.ssa.windows import DOUBTS, END, SLIVERS
-from compartmental_plugins.ssa.workspace import Workspace
+from compartmental_plugins.ssa.windows import END, EVALUATIONS_LEFT, SHORT_WINDOWS
+from compartmental_plugins.ssa.workspace import RejectionWorkspace
 
 _BURST = 2**16
-"""Candidates in one step. Progress is shown, and Ctrl-C is heard, between steps."""
+"""Candidates in one step. Progress is shown, and Ctrl-C is noticed, between steps."""
 _STALE = -1.0
 """In place of the next candidate: all the bounds must be made again."""
 _LOOSE = 4
@@ -40,14 +40,18 @@ _LOOSE = 4
 
 
 @kernel
-def step(system: System, run: Run, work: Workspace, end: float) -> None:
-    frame, window, allowed = run.frame, pointer_to(work.window), work.max_events
+def step(system: System, run: Run, work: RejectionWorkspace, end: float) -> None:
+    frame = run.frame
+    window = pointer_to(work.window)
+    allowed = work.max_events
     for count in run.counts:
         allowed -= count
     if not run.carry[0]:
-        window[SLIVERS], run.carry[0] = 0, _STALE
+        window[SHORT_WINDOWS] = 0
+        run.carry[0] = _STALE
     triggers_checked(run)
-    t, following = frame[0], run.carry[0]
+    t = frame[0]
+    following = run.carry[0]
     for _ in range(_BURST):
         if following == _STALE:
             frame[0] = t
@@ -64,39 +68,43 @@ def step(system: System, run: Run, work: Workspace, end: float) -> None:
         if t == end:
             break
         channel, level = choose(work.tree, uniform(run.stream))
-        accepted, hold = level < pointer_to(work.least)[channel], True
+        accepted = level < pointer_to(work.least)[channel]
+        bounds_hold = True
         if not accepted:
             rate = true_rate(system, run, work, channel, t)
             if math.isnan(rate):
                 return
-            window[DOUBTS] -= 1
-            accepted, hold = level < rate, window[DOUBTS] > 0
+            window[EVALUATIONS_LEFT] -= 1
+            accepted = level < rate
+            bounds_hold = window[EVALUATIONS_LEFT] > 0
             if level > _LOOSE * rate:
                 tighten(system, run, work, system.first_rate + channel)
         if accepted:
             if not _fire(run, work, channel):
-                hold &= move_ranges(system, run, work, channel)
+                bounds_hold &= move_ranges(system, run, work, channel)
             observe(run, t, pointer_to(frame)[system.infected])
             allowed -= 1
             if allowed < 0:
                 give_up(run, TOO_MANY)
                 break
-        hold &= pointer_to(work.tree)[TOTAL] < math.inf
-        following = _next_candidate(run, work, t) if hold else _STALE
-    frame[0], run.carry[0] = t, following
+        bounds_hold &= pointer_to(work.tree)[TOTAL] < math.inf
+        following = _next_candidate(run, work, t) if bounds_hold else _STALE
+    frame[0] = t
+    run.carry[0] = following
     refresh(system, frame)
 
 
 @kernel(inline=True)
-def _next_candidate(run: Run, work: Workspace, t: float) -> float:
+def _next_candidate(run: Run, work: RejectionWorkspace, t: float) -> float:
     return t + minus_log(uniform(run.stream)) / pointer_to(work.tree)[TOTAL]
 
 
 @kernel(inline=True)
-def _fire(run: Run, work: Workspace, channel: int) -> bool:
+def _fire(run: Run, work: RejectionWorkspace, channel: int) -> bool:
     """Returns whether every count is still within its range."""
     frame, bounds = pointer_to(run.frame), pointer_to(run.bounds)
-    changed, within = pointer_to(work.changed), True
+    changed = pointer_to(work.changed)
+    within = True
     for k in range(changed[channel], changed[channel + 1]):
         slot = changed[k]
         count = frame[slot] = frame[slot] + pointer_to(work.changed_by)[k]

@@ -18,16 +18,19 @@ TOTAL, _SUMS = 0, 8
 def tree_size(channels: int) -> int:
     branches = last = 8
     while last < channels:
-        branches, last = branches + 8 * last, 8 * last
+        branches = branches + 8 * last
+        last = 8 * last
     return _SUMS + 2 * branches
 
 
 @kernel(inline=True)
 def put(tree: Floats, channel: int, rate: float) -> None:
-    cells, branches = pointer_to(tree), (len(tree) - _SUMS) >> 1
+    cells = pointer_to(tree)
+    branches = (len(tree) - _SUMS) >> 1
     branch = (branches >> 3) - 1 + channel
     while branch >= 0:
-        cells[_SUMS + branch], first = rate, _SUMS + (branch & -8)
+        cells[_SUMS + branch] = rate
+        first = _SUMS + (branch & -8)
         rate = cells[first]
         for k in range(1, 8):
             cells[first + branches + k] = rate
@@ -39,8 +42,11 @@ def put(tree: Floats, channel: int, rate: float) -> None:
 @kernel(inline=True)
 def choose(tree: Floats, fraction: float) -> tuple[int, float]:
     """The channel at some fraction of a positive total, and how far into its rate that lies."""
-    cells, branches = pointer_to(tree), (len(tree) - _SUMS) >> 1
-    branch, first_channel, target = -1, (branches >> 3) - 1, fraction * cells[TOTAL]
+    cells = pointer_to(tree)
+    branches = (len(tree) - _SUMS) >> 1
+    branch = -1
+    first_channel = (branches >> 3) - 1
+    target = fraction * cells[TOTAL]
     while branch < first_channel:
         branch = 8 * (branch + 1)
         at = _SUMS + branches + branch

@@ -19,22 +19,24 @@ from compartmental.native._bundled import (
 )
 from compartmental.plugin import Network
 from compartmental_plugins.ssa.tree import tree_size
-from compartmental_plugins.ssa.windows import expected_doubts
+from compartmental_plugins.ssa.windows import expected_evaluations
 
-RATE, TEST, TIMED, ENCLOSED = 1, 2, 4, 8
+RATE, TRIGGER, TIMED, ENCLOSED = 1, 2, 4, 8
 """The bits of a slot's role. The last two: it depends on time; it depends on time or the state."""
 READERS, INPUTS, SOURCES = 0, 2, 4
-"""A slot's three lists. Of a count: the slots that depend on it. Of a rate or a test: the computed
-slots that it depends on, and the counts. A count is a state or a total."""
+"""The three lists of a slot. A count (a state or a total) has `READERS`, the slots that depend on
+it. A rate or a trigger has `INPUTS` and `SOURCES`: the computed slots, and the counts, on which it
+depends."""
 
 _MOST_EDGES, _MOST_PADDED = 2e7, 4
 _SPREAD = 0.4
 """A count x with r readers gets a range of this times sqrt(r x) on each side. A wider range is left
-less often, and a narrower one leaves fewer candidates in doubt. Both costs are then about equal."""
+less often, and a narrower one leaves fewer candidates undecided. Both costs are then about
+equal."""
 
 
 @dataclass(frozen=True, eq=False)
-class Workspace(Record):
+class RejectionWorkspace(Record):
     roles: Integers
     lists: Integers
     """Slots, each list in rising order. It starts with all `n_moving` that have to be bounded."""
@@ -48,7 +50,7 @@ class Workspace(Record):
     changed: Integers
     changed_by: Floats
     """As in `System`, with short lists padded to one length by changes of 0."""
-    doubts: float
+    evaluations: float
     channels: Integers
     max_events: float
     tree: Floats
@@ -60,25 +62,34 @@ class Workspace(Record):
     """Scratch space for `next_stop`, which would spoil the run's `bounds`."""
 
 
-_graphs: WeakKeyDictionary[Network, tuple[Any, ...]] = WeakKeyDictionary()
+_graphs: WeakKeyDictionary[Network, dict[str, Any]] = WeakKeyDictionary()
 
 
-def workspace(network: Network, max_events: int) -> Workspace:
-    system, n = system_with_enclose(network), network.n_channels
+def workspace(network: Network, max_events: int) -> RejectionWorkspace:
+    system = system_with_enclose(network)
     if network not in _graphs:
         _graphs[network] = _graph(network, system)
-    scratch = map(private, (tree_size(n), n, system.size, 3, 3 * system.size))
-    doubts = expected_doubts(network, system)
-    fields: Any = (*_graphs[network], doubts, np.arange(n), max_events, *scratch)
-    return Workspace(*fields)
+    return RejectionWorkspace(
+        **_graphs[network],
+        evaluations=expected_evaluations(network, system),
+        channels=np.arange(network.n_channels),
+        max_events=max_events,
+        tree=private(tree_size(network.n_channels)),
+        least=private(network.n_channels),
+        left=private(system.size),
+        window=private(3),
+        look_ahead=private(3 * system.size),
+    )
 
 
-def _graph(network: Network, system: System) -> tuple[Any, ...]:
+def _graph(network: Network, system: System) -> dict[str, Any]:
+    """The fields of a workspace that depend on the model alone, and that threads can share."""
     size, first = system.size, system.first_state
     counts = np.arange(first, first + system.n_states + system.totals[0] - 1)
-    tests = system.events[:, EVENT_TEST][system.events[:, EVENT_TEST] >= 0]
+    triggers = system.events[:, EVENT_TEST][system.events[:, EVENT_TEST] >= 0]
     roles = np.zeros(size, np.int64)
-    roles[network.rate_slots], roles[tests] = RATE, TEST
+    roles[network.rate_slots] = RATE
+    roles[triggers] = TRIGGER
     wanted = np.flatnonzero(roles)
     is_needed = reached(network.reads.T, wanted)
     is_moving = reached(network.reads, np.concatenate([[0], system.series[:, TABLE_SLOT], counts]))
@@ -88,14 +99,16 @@ def _graph(network: Network, system: System) -> tuple[Any, ...]:
     reads = sparse.diags_array(is_needed * 1.0) @ (network.reads + _guards(system)) != 0
     moving = np.flatnonzero(is_needed & is_computed & (is_moving | (np.diff(reads.indptr) > 0)))
 
-    lists, spans = [moving], np.zeros((size, 6), np.int64)
+    lists = [moving]
+    spans = np.zeros((size, 6), np.int64)
 
     def add(kind: int, slots: Integers, rows: sparse.csr_array) -> None:
         starts = rows.indptr.astype(np.int64) + sum(map(len, lists))
         spans[slots, kind], spans[slots, kind + 1] = starts[:-1], starts[1:]
         lists.append(rows.sorted_indices().indices)
 
-    readers, upstream = _closure(sparse.csr_array(reads.T), counts), _closure(reads, wanted)
+    readers = _closure(sparse.csr_array(reads.T), counts)
+    upstream = _closure(reads, wanted)
     if readers is None or upstream is None:  # too many to list, so each stands for them all
         n_inputs = np.searchsorted(moving, system.first_rate)
         spans[:] = 0, len(moving), 0, n_inputs, len(moving), len(moving) + len(counts)
@@ -112,12 +125,22 @@ def _graph(network: Network, system: System) -> tuple[Any, ...]:
     changes = np.isin(counts, system.changed[system.n_channels + 1 :])
     spreads = _SPREAD * np.sqrt(np.where(n_readers, n_readers, 1e18)) * changes
     few_sources = int(len(moving) / max(n_readers.mean(), 1))
-    packed = np.concatenate(lists).astype(np.int64)
-    return roles, packed, len(moving), spans.ravel(), spreads, few_sources, *_padded(system)
+    changed, changed_by = _padded(system)
+    return {
+        "roles": roles,
+        "lists": np.concatenate(lists).astype(np.int64),
+        "n_moving": len(moving),
+        "spans": spans.ravel(),
+        "spreads": spreads,
+        "few_sources": few_sources,
+        "changed": changed,
+        "changed_by": changed_by,
+    }
 
 
 def _padded(system: System) -> tuple[Integers, Floats]:
-    """The processor then knows where the loop over a channel's changes ends."""
+    """Pad the channels' lists of changes to one length, so that the processor can predict where
+    the loop over them ends."""
     starts = system.changed[: system.n_channels + 1]
     lengths = np.diff(starts)
     if not len(lengths) or lengths.min() == 0 or lengths.max() > _MOST_PADDED:

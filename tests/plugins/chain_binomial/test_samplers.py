@@ -9,9 +9,9 @@ from compartmental import native
 from compartmental.native._bundled import pointer_to, private
 from compartmental_plugins.chain_binomial import elementary, rejection, samplers
 from compartmental_plugins.chain_binomial.sampler_rows import (
-    CHANCE,
     DRAWN,
     LANES,
+    PROBABILITY,
     ROW,
     SAMPLER_ROWS,
     SIZE,
@@ -23,14 +23,14 @@ LAWS = ["binomial", "poisson", "gamma"]
 
 
 @native.kernel
-def fill(sample, memory, law, sizes, chances):
+def fill(sample, memory, distribution, sizes, chances):
     lanes = pointer_to(memory)
     for row in range(len(sample)):
         for lane in range(LANES):
-            lanes[SIZE + lane], lanes[CHANCE + lane] = sizes[lane], chances[lane]
-        if law == 0:
+            lanes[SIZE + lane], lanes[PROBABILITY + lane] = sizes[lane], chances[lane]
+        if distribution == 0:
             samplers.draw_binomial(lanes, LANES, False)
-        elif law == 1:
+        elif distribution == 1:
             samplers.draw_poisson(lanes, LANES)
         else:
             samplers.draw_gamma(lanes, LANES)
@@ -38,10 +38,16 @@ def fill(sample, memory, law, sizes, chances):
             sample[row, lane] = lanes[DRAWN + lane]
 
 
-def draw(law, size, chance=0.0, count=400_000):
+def draw(distribution, size, probability=0.0, count=400_000):
     sample, memory = np.empty((count // LANES, LANES)), private(SAMPLER_ROWS)
     memory[: 4 * ROW] = np.random.default_rng(1).integers(0, 2**64, 4 * ROW, np.uint64).view(float)
-    fill(sample, memory, LAWS.index(law), np.zeros(LANES) + size, np.zeros(LANES) + chance)
+    fill(
+        sample,
+        memory,
+        LAWS.index(distribution),
+        np.zeros(LANES) + size,
+        np.zeros(LANES) + probability,
+    )
     return sample.ravel()
 
 
@@ -66,9 +72,11 @@ def test_poisson(mean):
 @pytest.mark.parametrize("shape", [0.02, 0.355, 0.999, 1, 1.7, 40, 1e6, 1e14])
 def test_gamma(shape):
     sample = draw("gamma", shape, count=100_000)
-    law = stats.gamma(shape, scale=1 / shape) if shape < 1e9 else stats.norm(1, shape**-0.5)
-    assert continuous_law_agrees(sample, law.cdf)
-    assert not continuous_law_agrees(sample + 0.03 * (sample - 1), law.cdf)
+    distribution = (
+        stats.gamma(shape, scale=1 / shape) if shape < 1e9 else stats.norm(1, shape**-0.5)
+    )
+    assert continuous_law_agrees(sample, distribution.cdf)
+    assert not continuous_law_agrees(sample + 0.03 * (sample - 1), distribution.cdf)
 
 
 def test_a_law_that_is_slightly_off_is_caught():
@@ -99,12 +107,12 @@ def test_certain_outcomes():
     assert (draw("gamma", np.inf, count=LANES) == 1).all()
 
 
-@pytest.mark.parametrize("law", LAWS)
-def test_a_lane_does_not_depend_on_the_others(law):
-    sizes = np.resize([0, 0.4, 70, 90, 1e5], LANES).round(0 if law == "binomial" else 1)
-    mixed = draw(law, sizes, 0.48, 20_000).reshape(-1, LANES)
+@pytest.mark.parametrize("distribution", LAWS)
+def test_a_lane_does_not_depend_on_the_others(distribution):
+    sizes = np.resize([0, 0.4, 70, 90, 1e5], LANES).round(0 if distribution == "binomial" else 1)
+    mixed = draw(distribution, sizes, 0.48, 20_000).reshape(-1, LANES)
     for lane in range(5):
-        alike = draw(law, sizes[lane], 0.48, 20_000).reshape(-1, LANES)
+        alike = draw(distribution, sizes[lane], 0.48, 20_000).reshape(-1, LANES)
         np.testing.assert_array_equal(mixed[:, lane], alike[:, lane])
     centred = alike - alike.mean()
     assert mean_agrees(centred[:, 1:] * centred[:, :-1], 0)
@@ -162,24 +170,27 @@ def test_the_series_are_within_their_bounds(n, p):
 
 
 @native.kernel
-def judge(memory, law):
-    rejection._try(pointer_to(memory), 0, LANES, law)
+def judge(memory, distribution):
+    rejection._try(pointer_to(memory), 0, LANES, distribution)
 
 
-@pytest.mark.parametrize("law", [rejection.BINOMIAL, rejection.POISSON])
-def test_a_try_that_the_series_cannot_judge_is_judged_exactly(law):
+@pytest.mark.parametrize("distribution", [rejection.BINOMIAL, rejection.POISSON])
+def test_a_try_that_the_series_cannot_judge_is_judged_exactly(distribution):
     """Each try is put just under its probability, and then just over."""
     n, p, memory = 200.0, 0.21, private(SAMPLER_ROWS)
 
     def row(first):
         return memory[first : first + LANES]
 
-    row(SIZE)[:], row(CHANCE)[:] = n if law == rejection.BINOMIAL else n * p, p
+    row(SIZE)[:], row(PROBABILITY)[:] = n if distribution == rejection.BINOMIAL else n * p, p
     row(rejection._U)[:], row(rejection._V)[:] = np.linspace(0.012, 0.988, LANES), 1e-30
-    judge(memory, law)
+    judge(memory, distribution)
     tries, hat = row(rejection._TRIED).copy(), 1e30 * row(rejection._ABOVE) / row(rejection._BELOW)
-    logs = [log_binomial(n, p, k) if law == 0 else log_poisson(n * p, k) for k in tries.tolist()]
+    logs = [
+        log_binomial(n, p, k) if distribution == 0 else log_poisson(n * p, k)
+        for k in tries.tolist()
+    ]
     for factor, expected in (1 - 1e-10, tries), (1 + 1e-10, -1):
         row(rejection._V)[:] = factor * np.exp(np.array(logs, float)) / hat
-        judge(memory, law)
+        judge(memory, distribution)
         np.testing.assert_array_equal(row(rejection._TRIED), expected)

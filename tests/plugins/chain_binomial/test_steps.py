@@ -7,9 +7,9 @@ import xarray as xr
 from scipy import stats
 
 import compartmental as cm
+from compartmental.compiler.codegen import inlining
 from compartmental.plugin import compile_model
 from compartmental_plugins import chain_binomial
-from compartmental_plugins.chain_binomial import inlining
 from compartmental_plugins.chain_binomial.options import ChainBinomialOptions
 from tests.agreement import law_agrees, mean_agrees
 from tests.plugins.stepping import birth_death, immigration_death, model, moments_agree

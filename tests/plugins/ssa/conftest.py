@@ -6,4 +6,4 @@ from compartmental_plugins.ssa import ensemble
 @pytest.fixture(params=["lockstep", "rejection"])
 def engine(request, monkeypatch):
     if request.param == "rejection":
-        monkeypatch.setattr(ensemble, "suits", lambda network: False)
+        monkeypatch.setattr(ensemble, "fits_in_lanes", lambda network: False)

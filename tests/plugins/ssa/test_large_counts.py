@@ -41,7 +41,7 @@ def test_a_dense_matrix_gives_the_means_of_its_linear_equation():
             "interventions": {"calm": {"from": 0.5, "scale": {"k": 0.6}}},
         }
     )
-    assert not ensemble.suits(compile_model(model))
+    assert not ensemble.fits_in_lanes(compile_model(model))
     flows = (linalg.expm(0.5 * (k * contacts - np.eye(20))) for k in (0.6, 1))
     expected = np.linalg.multi_dot([*flows, start])
     cases = ssa(model, 2000, times=[1]).I[:, 0]

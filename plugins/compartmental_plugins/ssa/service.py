@@ -1,6 +1,6 @@
 """Take a run out of its lane for what lanes cannot do: fire events, and follow functions of time.
 
-Each run has a *seat*, which keeps its frame while its counts are in the lane.
+While a run's counts are in a lane, its frame is kept in a row of a `FrameStore`.
 """
 
 from __future__ import annotations
@@ -40,21 +40,26 @@ from compartmental_plugins.ssa.lanes import (
     NOTHING,
     PEAK,
     ROW,
-    SEAT,
+    STORED_ROW,
     STREAM,
     TIME,
     to_int,
 )
-from compartmental_plugins.ssa.windows import DOUBTS, DOUBTS_A_WINDOW, END, next_window
+from compartmental_plugins.ssa.windows import (
+    END,
+    EVALUATION_ALLOWANCE,
+    EVALUATIONS_LEFT,
+    next_window,
+)
 
 STOP, STALLS, NOTES = 3, 4, 5
-"""A seat's notes are those of its window, then the next stop, and how many times in a row the lane
-has halted without moving."""
+"""The notes that are stored with a frame: the description of its window, then the next stop, and
+how many times in a row the lane has halted without moving."""
 _MOST_STALLS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Seats(Record):
+class FrameStore(Record):
     """One thread's memory for a model with time or events."""
 
     rows: FloatRows
@@ -65,32 +70,36 @@ class Seats(Record):
     ranges: Integers
     """The inputs of a lane: see `Inlined`."""
     channels: Integers
-    doubts: float
+    evaluations: float
 
 
 @kernel(inline=True)
-def take_seat(system: System, seats: Seats, results: Results, lanes: Floats, lane: int) -> None:
+def store_new_frame(
+    system: System, store: FrameStore, results: Results, lanes: Floats, lane: int
+) -> None:
     """Give the lane's new run its frame, and make it due at once."""
-    seat, row = to_int(lanes[SEAT + lane]), to_int(lanes[ROW + lane])
-    first = len(seats.initial) - system.size
-    _copy(seats.initial, seats.rows[seat])
+    stored_row, row = to_int(lanes[STORED_ROW + lane]), to_int(lanes[ROW + lane])
+    first = len(store.initial) - system.size
+    _copy(store.initial, store.rows[stored_row])
     if len(results.frames):
-        _copy(results.frames[row], seats.rows[seat, first:])
+        _copy(results.frames[row], store.rows[stored_row, first:])
     for k in range(system.n_states):
-        lanes[MODEL + LANES * k + lane] = seats.rows[seat, first + system.first_state + k]
+        lanes[MODEL + LANES * k + lane] = store.rows[stored_row, first + system.first_state + k]
     for k in range(NOTES):
-        seats.notes[seat, k] = 0
-    lanes[TIME + lane] = lanes[HOLDS_UNTIL + lane] = seats.rows[seat, first]
+        store.notes[stored_row, k] = 0
+    lanes[TIME + lane] = lanes[HOLDS_UNTIL + lane] = store.rows[stored_row, first]
 
 
 @kernel(inner=True)
-def attend(
-    system: System, run: Run, seats: Seats, results: Results, lanes: Floats, lane: int
+def service_lane(
+    system: System, run: Run, store: FrameStore, results: Results, lanes: Floats, lane: int
 ) -> None:
-    """Settle a lane that has halted, whose inputs have expired, or whose candidate is in doubt."""
-    seat, frame = to_int(lanes[SEAT + lane]), run.frame
-    notes, t = seats.notes[seat], min(lanes[TIME + lane], lanes[HOLDS_UNTIL + lane])
-    _copy(seats.rows[seat], run.row)
+    """Fire due events, renew expired rate bounds, or run the thinning acceptance test."""
+    stored_row = to_int(lanes[STORED_ROW + lane])
+    frame = run.frame
+    notes = store.notes[stored_row]
+    t = min(lanes[TIME + lane], lanes[HOLDS_UNTIL + lane])
+    _copy(store.rows[stored_row], run.row)
     _exchange(system, run, lanes, lane, False)
     has_stalled = lanes[CHOSEN + lane] == HALTED and t == frame[0]
     notes[STALLS] = notes[STALLS] + 1 if has_stalled else 0
@@ -99,39 +108,41 @@ def attend(
     frame[0] = t
     refresh(system, frame)
     if t < lanes[HOLDS_UNTIL + lane] and lanes[CHOSEN + lane] != HALTED:
-        is_sound = _decide(system, run, notes, lanes, lane)
+        is_valid = _test_candidate(system, run, notes, lanes, lane)
     else:
-        is_sound = _go_on(system, run, seats, results, notes, lanes, lane)
+        is_valid = _renew_inputs(system, run, store, results, notes, lanes, lane)
         _exchange(system, run, lanes, lane, True)
-    _copy(run.row, seats.rows[seat])
+    _copy(run.row, store.rows[stored_row])
     lanes[LEVEL + lane] = -1
-    if not is_sound:
+    if not is_valid:
         lanes[CHOSEN + lane] = FAILED
 
 
 @kernel(inline=True)
-def _decide(system: System, run: Run, notes: Floats, lanes: Floats, lane: int) -> bool:
+def _test_candidate(system: System, run: Run, notes: Floats, lanes: Floats, lane: int) -> bool:
+    """Accept or reject the lane's candidate by its exact rate. False if that rate is invalid."""
     rate = propensity(system, run.frame, to_int(lanes[CHOSEN + lane]))
     if not lanes[LEVEL + lane] < rate:
         lanes[CHOSEN + lane] = NOTHING
-    notes[DOUBTS] -= 1
-    if notes[DOUBTS] <= 0:
+    notes[EVALUATIONS_LEFT] -= 1
+    if notes[EVALUATIONS_LEFT] <= 0:
         lanes[HOLDS_UNTIL + lane] = np.nextafter(run.frame[0], math.inf)
     return not math.isnan(rate)
 
 
 @kernel(inline=True)
-def _go_on(
+def _renew_inputs(
     system: System,
     run: Run,
-    seats: Seats,
+    store: FrameStore,
     results: Results,
     notes: Floats,
     lanes: Floats,
     lane: int,
 ) -> bool:
     """Fire what is due, and give the lane new inputs. At the horizon, end its run."""
-    frame, until = run.frame, results.times[len(results.times) - 1]
+    frame = run.frame
+    until = results.times[len(results.times) - 1]
     observe(run, frame[0], frame[system.infected])
     if frame[0] >= notes[STOP] or tests_changed(system, frame):
         notes[STOP] = settle(system, run, True, until)
@@ -142,19 +153,20 @@ def _go_on(
         finish(system, results, to_int(lanes[ROW + lane]), frame)
         lanes[TIME + lane] = lanes[HOLDS_UNTIL + lane] = math.inf
         return True
-    if not next_window(system, run, seats.channels, notes, seats.doubts):
+    if not next_window(system, run, store.channels, notes, store.evaluations):
         return False
     if notes[STALLS] > _MOST_STALLS:
         give_up(run, OVERFLOW)
         return False
-    notes[DOUBTS] = DOUBTS_A_WINDOW * seats.doubts
+    notes[EVALUATIONS_LEFT] = EVALUATION_ALLOWANCE * store.evaluations
     lanes[HOLDS_UNTIL + lane] = min(notes[END], notes[STOP])
     # A bound that is still negative is that of a window too short for the dip to matter.
     lanes[FLOOR + lane] = -math.inf if notes[STALLS] else 0.0
     cell = MODEL + LANES * (system.n_states + system.n_channels) + lane
-    for slot in seats.points:
-        lanes[cell], cell = frame[slot], cell + LANES
-    for slot in seats.ranges:
+    for slot in store.points:
+        lanes[cell] = frame[slot]
+        cell = cell + LANES
+    for slot in store.ranges:
         lanes[cell], lanes[cell + LANES] = run.bounds[2 * slot], run.bounds[2 * slot + 1]
         cell += 2 * LANES
     return True
@@ -163,7 +175,9 @@ def _go_on(
 @kernel(inline=True)
 def _exchange(system: System, run: Run, lanes: Floats, lane: int, to_lane: bool) -> None:
     """Copy what both a run and a lane hold, one way or the other."""
-    frame, seen, stream = pointer_to(run.frame), pointer_to(run.epidemic), pointer_to(run.stream)
+    frame = pointer_to(run.frame)
+    seen = pointer_to(run.epidemic)
+    stream = pointer_to(run.stream)
     for k in range(system.n_states):
         if to_lane:
             lanes[MODEL + LANES * k + lane] = frame[system.first_state + k]
