@@ -110,13 +110,15 @@ def round_counts(structure: Structure, frames: Array) -> None:
     down, so that each set of states between which people move keeps its total.
     """
     states = frames[:, structure.states]
+    is_count = ~structure.among(structure.written.continuous)
     if not structure.written.starts_at_equilibrium:
-        np.round(states, out=states)
+        np.copyto(states, np.round(states), where=is_count)
         return
-    change = structure.stoichiometry[np.flatnonzero(~structure.counters)]
+    people = np.flatnonzero(is_count & ~structure.counters)
+    change = structure.stoichiometry[people]
     moves = abs(change[:, np.flatnonzero(change.sum(axis=0) == 0)])
     count, population = connected_components(moves @ moves.T, directed=False)
-    for members in (np.flatnonzero(population == k) for k in range(count)):
+    for members in (people[population == k] for k in range(count)):
         fractions, whole = np.modf(np.maximum(states[:, members], 0))
         ranks = np.argsort(np.argsort(-fractions, axis=1, kind="stable"), axis=1)
         states[:, members] = whole + (ranks < np.round(fractions.sum(axis=1, keepdims=True)))

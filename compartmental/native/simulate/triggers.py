@@ -60,9 +60,7 @@ class TriggerWatch(Record):
             The watch, or None if no trigger reads the state.
         """
         program = structure_of(network).program
-        conditions = {
-            each.condition for each in structure_of(network).lowered.events
-        } & program.stateful
+        conditions = {each.test for each in structure_of(network).lowered.events} & program.stateful
         if not conditions:
             return None
         needed = set(conditions)
