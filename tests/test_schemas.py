@@ -1,5 +1,7 @@
 """The generated JSON Schemas accept what the readers accept, and catch the common mistakes."""
 
+import ast
+
 import jsonschema
 import pytest
 
@@ -84,3 +86,25 @@ def test_the_schema_and_the_reader_refuse_the_same_mistakes(text, tmp_path):
     (tmp_path / "file.yaml").write_text(text)
     with pytest.raises(cm.CompartmentalError):
         check_file(str(tmp_path / "file.yaml"))
+
+
+def test_no_reader_keeps_a_list_of_keys_of_its_own():
+    """Such a list would be missing from the schemas."""
+
+    def is_list_of_words(node):
+        is_listed = isinstance(node, ast.Tuple | ast.List | ast.Set)
+        return is_listed and all(isinstance(item, ast.Constant) for item in node.elts)
+
+    found = []
+    for path in (ROOT / "compartmental").rglob("*.py"):
+        if ".as_fields(" not in (source := path.read_text("utf-8")):
+            continue
+        tree = ast.parse(source)
+        assigned = [node for node in tree.body if isinstance(node, ast.Assign)]
+        lists = {ast.unparse(node.targets[0]) for node in assigned if is_list_of_words(node.value)}
+        for call in ast.walk(tree):
+            if isinstance(call, ast.Call) and getattr(call.func, "attr", "") == "as_fields":
+                keys = call.args[1]
+                if is_list_of_words(keys) or ast.unparse(keys) in lists:
+                    found.append(f"{path.name}:{call.lineno}")
+    assert found == []

@@ -51,12 +51,16 @@ TIME_TABLE_KEYS = FieldTable(
     Field("values", VALUE, "The value at each time, or for each label."),
     INTERPOLATE,
 )
+WITH_DEFAULT_KEYS = FieldTable(
+    TIME_TABLE_KEYS["values"],
+    Field("default", VALUE, "The value of the strata that are left out."),
+)
 VALUE_FORMS = AnyOf(
     FORMULA,
     ListOf(VALUE),
     FieldTable(
         TIME_TABLE_KEYS,
-        Field("default", VALUE, "The value of the strata that are left out."),
+        WITH_DEFAULT_KEYS,
         ARRAY_FILE_KEYS,
         TIME_FILE_KEYS,
         others=VALUE,  # labels

@@ -11,7 +11,7 @@ from compartmental.errors import Problems
 from compartmental.expressions.tree import ZERO, Loop, Number
 from compartmental.files import tables
 from compartmental.files.nodes import Mapping, Node, Scalar
-from compartmental.schemas.model import TIME_TABLE_KEYS
+from compartmental.schemas.model import TIME_TABLE_KEYS, WITH_DEFAULT_KEYS
 from compartmental.spec.definition import Definition, Entries, FormulaTable, Quantity
 from compartmental.spec.dimensions import Axes, by_label
 from compartmental.spec.numbers import plain_numbers, read_formula
@@ -46,7 +46,7 @@ def read_quantity(
     if isinstance(node, Mapping) and "default" in keys:
         filler.default, given = node.entries["default"], node.without("default")
         if "values" in keys:
-            node.as_fields(f"'{name}'", ("values", "default"))
+            node.as_fields(f"'{name}'", WITH_DEFAULT_KEYS)
             given = node.entries["values"].as_mapping("`values`")
     if "file" in keys:
         filler.from_file(given)

@@ -269,7 +269,7 @@ def test_a_model_without_reactions():
         ("sir", {"bounds": {"N": 5}}, "not a compartment or a sum"),
         ("sir", {"bounds": {"S * I": 500}}, "not a compartment or a sum"),
         ("sir", {"bounds": {"S": 5}}, "starts at 99"),
-        ("sir", {"bounds": {"I": 2.5}}, "whole number"),
+        ("sir", {"bounds": {"I": 2.5}}, "Give an integer"),
         ("sir", {"bounds": {"i": 5}}, "Did you mean 'I'"),
         ("sir", {"bounds": 5}, "must map"),
     ],
