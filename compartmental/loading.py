@@ -6,14 +6,14 @@ import os
 from pathlib import Path
 
 from compartmental.errors import CompartmentalError, Place, Problems
-from compartmental.files.nodes import from_python
+from compartmental.files.nodes import Node, from_python
 from compartmental.files.writing import write_text
 from compartmental.plugin.contract import Format
 from compartmental.plugin.registry import discover
+from compartmental.spec.assembly import assemble
 from compartmental.spec.bundled import find
-from compartmental.spec.extends import flatten
+from compartmental.spec.extends import read_layers
 from compartmental.spec.model import Model, read_model
-from compartmental.spec.reading import read_definition
 
 ModelLike = Model | str | os.PathLike[str]
 _YAML = (".yaml", ".yml")
@@ -45,15 +45,22 @@ def load(source: str | os.PathLike[str]) -> Model:
 def load_from(name: str, folder: Path, place: Place | None = None) -> Model:
     """`load` for a name written in a file: a path is relative to `folder`."""
     path = find(name, folder, place=place)
+    document = read_foreign(path)
+    if document is None:
+        return read_model(path)
+    # `advise` is skipped, because its warnings are about mistakes in writing YAML.
+    problems = Problems()
+    return Model(assemble(read_layers(document, problems), path.stem, problems))
+
+
+def read_foreign(path: Path) -> Node | None:
+    """The model document in a file whose format a plug-in adds, or None for any other file."""
     foreign = _format_of(path)
     if foreign is None:
-        return read_model(path)
+        return None
     if foreign.read is None:
         raise CompartmentalError(f"{foreign.name} files cannot be read", "Use the YAML original.")
-    # `advise` is skipped, because its warnings are about mistakes in writing YAML.
-    document = from_python(foreign.read(path), str(path), path.parent)
-    problems = Problems()
-    return Model(read_definition(flatten(document, problems), path.stem, problems))
+    return from_python(foreign.read(path), str(path), path.parent)
 
 
 def as_model(model: ModelLike) -> Model:

@@ -25,7 +25,8 @@ from compartmental.plugin.options import (
 from compartmental.plugin.registry import Registry, discover
 from compartmental.results.provenance import provenance
 from compartmental.resuming import Ending, ending_of, resume
-from compartmental.spec.model import Model
+from compartmental.spec.model import Model, definition_of
+from compartmental.spec.settings import refuse_endless_repeats
 from compartmental.times import Calendar
 
 if TYPE_CHECKING:
@@ -124,6 +125,7 @@ def prepare(model: Model, name: str | None, values: Mapping[str, Any], registry:
         options = replace(options, seed=secrets.randbits(48))
     if isinstance(options, TimeOptions):
         options = replace(options, until=horizon(model, options) or None)
+        refuse_endless_repeats(definition_of(model), options.until)
     return Job(network, backend, options, registry.origins[backend.name])
 
 

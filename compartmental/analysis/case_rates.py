@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from compartmental.analysis.attribution import Attribution
+from compartmental.analysis.event_transmission import refuse_transmission_by_events
 from compartmental.analysis.graphs import reached_from
 from compartmental.analysis.thresholds import early_switches
 from compartmental.compiler.network import Network, compile_model, structure_of, written_initial
@@ -30,6 +31,7 @@ LIST_ALL_CARRIERS = (
 def network_at_start(model: Model) -> Network:
     """The network of a model in which nothing happens at time 0 but its scheduled interventions."""
     definition = definition_of(model)
+    refuse_transmission_by_events(definition)
     if not definition.interventions:
         return compile_model(model)
     scheduled = {name: each for name, each in definition.interventions.items() if not each.when}

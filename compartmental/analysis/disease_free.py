@@ -12,7 +12,7 @@ from compartmental.compiler.network import Network, compile_model, written_initi
 from compartmental.errors import CompartmentalError, suggest
 from compartmental.expressions.evaluation import Array
 from compartmental.spec.changes import settable
-from compartmental.spec.model import definition_of
+from compartmental.spec.model import definition_of, with_trial_values
 
 
 def disease_free_state(network: Network, given: Mapping[str, Any] | None = None) -> Array:
@@ -34,7 +34,7 @@ def disease_free_state(network: Network, given: Mapping[str, Any] | None = None)
                 f"Set it with `with_values`. {suggest('', model.compartments, 'compartments')}",
             )
         named[network.labels.state_numbers(name)[index]] = True
-    state[named] = written_initial(compile_model(model.with_values(**given)))[named]
+    state[named] = written_initial(compile_model(with_trial_values(model, given)))[named]
     if len(ill := np.flatnonzero(state * network.infected)):
         raise CompartmentalError(
             f"`state` must be free of disease, but it has {network.labels.state(ill[0])} = "

@@ -18,7 +18,7 @@ from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.interrupts import safe_interrupts
 from compartmental.loading import ModelLike, as_model
-from compartmental.spec.model import Model, definition_of
+from compartmental.spec.model import Model, definition_of, with_trial_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Equilibrium:
             if stages[..., 1:].any():
                 stages[..., 0] += stages.sum(axis=-1) == 0
                 shares[name] = stages / stages.sum(axis=-1, keepdims=True)
-        definition = definition_of(self._network.model.with_values(**self.state))
+        definition = definition_of(with_trial_values(self._network.model, self.state))
         return Model(replace(definition, stage_shares=shares, starts_at_equilibrium=False))
 
 

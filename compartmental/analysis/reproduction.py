@@ -11,12 +11,14 @@ from scipy.sparse.csgraph import connected_components
 
 from compartmental.analysis.case_rates import CaseRates, network_at_start
 from compartmental.analysis.disease_free import disease_free_state, without_cases
+from compartmental.analysis.event_transmission import refuse_transmission_by_events
 from compartmental.analysis.graphs import reached_from
 from compartmental.analysis.result_states import ResultStates
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.loading import ModelLike, as_model
 from compartmental.progress import progress
+from compartmental.spec.model import definition_of
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -65,6 +67,7 @@ def number_at(cases: CaseRates, free: Array) -> float:
 
 def _effective(path: ResultStates) -> DataArray:
     network = path.network
+    refuse_transmission_by_events(definition_of(network.model))
     cases = CaseRates(network, "the reproduction number")
     numbers = np.full(len(path.times), np.nan)
     cases.require_sound_rates(disease_free_state(network))

@@ -31,7 +31,7 @@ from compartmental.compiler.structure import Structure
 from compartmental.expressions.evaluation import Array
 from compartmental.spec.definition import Definition
 from compartmental.spec.expansion import parts
-from compartmental.spec.model import Model, definition_of
+from compartmental.spec.model import Model, definition_of, with_trial_values
 from compartmental.spec.values import Values
 
 
@@ -405,7 +405,7 @@ def compile_model(model: Model) -> Network:
 
 def compile_with(model: Model, values: Mapping[str, float]) -> Network:
     """The network of `model.with_values(**values)`, sharing what it can with the model's own."""
-    known, changed = compile_model(model), model.with_values(**values)
+    known, changed = compile_model(model), with_trial_values(model, values)
     if values and all(known.can_vary(key) and isinstance(v, Real) for key, v in values.items()):
         changed.__dict__["_network"] = Network(changed, known, values)
     return compile_model(changed)

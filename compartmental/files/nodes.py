@@ -168,6 +168,8 @@ def from_python(value: Any, name: str, folder: Path | None = None) -> Node:
                 "Check that it does not contain itself; read large arrays from a file.",
                 Place(name),
             )
+        if hasattr(value, "_as_document"):
+            value = value._as_document()
         if hasattr(value, "__array__"):
             value = _from_array(value, place)
         if isinstance(value, abc.Mapping):

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import json
 import platform
-import warnings
 from dataclasses import asdict
 from functools import cache
 from importlib import metadata
 from typing import Any
 
-from compartmental.errors import CompartmentalWarning
 from compartmental.plugin.options import Options
-from compartmental.spec.model import Model, definition_of, loads
+from compartmental.spec.model import Model, definition_of, stored_model
 
 FORMAT = 1
 DISTRIBUTION = "compartmental-models"
@@ -53,5 +51,4 @@ def model_of(result: Any) -> Model | None:
     text = getattr(result, "attrs", {}).get("model")
     if not isinstance(text, str):
         return None
-    with warnings.catch_warnings(action="ignore", category=CompartmentalWarning):
-        return loads(text)
+    return stored_model(text)

@@ -119,8 +119,8 @@ MODEL_KEYS = FieldTable(
     HEADING_KEYS,
     Field(
         "extends",
-        TEXT,
-        "A bundled model or a path. Sections merge by name, and null removes an entry.",
+        one_or_list(AnyOf(TEXT, MappingOf(ANYTHING))),
+        "Bundled models or paths, merged in order. Sections merge by name; null removes an entry.",
     ),
     SECTIONS,
     Field("infected", one_or_list(NAME), "The compartments that count as infected."),

@@ -1,4 +1,4 @@
-"""Merge a model over the one that it extends."""
+"""Find the bases that a model `extends`, and merge one document over another."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from compartmental.spec.bundled import bundled, find
 from compartmental.spec.definition import FORMAT
 
 MOST_BASES = 20
+_MOST_LAYERS = 100
 
 
 def check_format(document: Mapping, known: int = FORMAT) -> None:
@@ -32,14 +33,43 @@ def check_format(document: Mapping, known: int = FORMAT) -> None:
         )
 
 
-def flatten(node: Node, problems: Problems, chain: tuple[Path, ...] = ()) -> Mapping:
-    """The document with its bases merged in. `chain` holds the files that led here."""
-    document = node.as_mapping("a model")
-    check_format(document)
-    link = document.entries.get("extends")
-    if link is None or link.is_null:
-        return overlay(Mapping(node.place, node.folder, {}, {}), document, problems)
-    name = link.as_text("`extends`").replace("\\", "/")
+def read_layers(node: Node, problems: Problems, chain: tuple[Path, ...] = ()) -> list[Mapping]:
+    """A document's bases and then the document itself, in the order in which they are merged.
+
+    A file that several bases extend is merged only once, before the first of them. Otherwise
+    `extends: [seir, sir_vital]` would lay the rules of `sir` over those of `seir`.
+
+    Args:
+        node: The document.
+        problems: Collects the errors in the text of the files.
+        chain: The file of the document, if it has one.
+    """
+    layers: list[Mapping] = []
+    merged: set[Path] = set()
+
+    def visit(node: Node, chain: tuple[Path, ...], is_top: bool) -> None:
+        document = node.as_mapping("a model")
+        check_format(document)
+        links = document.entries["extends"].as_list() if "extends" in document.entries else ()
+        for link in links:
+            if isinstance(link, Mapping):
+                visit(link, chain, is_top=False)
+                continue
+            path = _base_path(link, chain)
+            if is_top or _real(path) not in merged:
+                merged.add(_real(path))
+                visit(_read_base(path, problems), (*chain, _real(path)), is_top=False)
+        if len(layers) >= _MOST_LAYERS:
+            node.fail(f"`extends` merges over {_MOST_LAYERS} models", "Combine some of them.")
+        layers.append(document if is_top else document.without("name").without("description"))
+
+    visit(node, chain, is_top=True)
+    return layers
+
+
+def _base_path(link: Node, chain: tuple[Path, ...]) -> Path:
+    """The file that an entry of `extends` names. `chain` holds the files that led here."""
+    name = link.as_text("an entry of `extends`").replace("\\", "/")
     path = find(name, link.folder, place=link.place)
     if _real(path) in chain and name in bundled():
         path = bundled()[name]
@@ -47,11 +77,14 @@ def flatten(node: Node, problems: Problems, chain: tuple[Path, ...] = ()) -> Map
         route = " -> ".join(file.name for file in (*chain, path))
         why = "in a cycle" if _real(path) in chain else f"past the limit of {MOST_BASES} files"
         link.fail(f"`extends` goes {why}: {route}", "End the chain at a model that stands alone.")
-    base = flatten(read_document(path, problems), problems, (*chain, _real(path)))
-    for own in ("name", "description"):
-        base.entries.pop(own, None)
-        base.keys.pop(own, None)
-    return overlay(base, document, problems, extending=True)
+    return path
+
+
+def _read_base(path: Path, problems: Problems) -> Node:
+    """The document in a file of YAML, or of a format that a plug-in adds."""
+    from compartmental.loading import read_foreign  # plug-ins depend on this package
+
+    return read_foreign(path) or read_document(path, problems)
 
 
 def overlay(base: Mapping, top: Mapping, problems: Problems, extending: bool = False) -> Mapping:
@@ -123,7 +156,7 @@ def _name_rules(rules: Sequence, base: Mapping, problems: Problems) -> Mapping:
             left, right = ("_".join(term.compartment.name for term in side) for side in sides)
             plain = f"from_{left}" if not right else f"{left}_to_{right}" if left else f"to_{right}"
         except CompartmentalError:
-            plain = "reaction"  # the fault is reported, with its place, when the rule is read
+            plain = "reaction"  # the error is reported, with its place, when the rule is read
         name = plain
         while uses[name]:
             uses[plain] += 1

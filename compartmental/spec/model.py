@@ -10,15 +10,18 @@ from types import MappingProxyType
 from typing import Any, NoReturn
 
 from compartmental.errors import CompartmentalError, Problems
+from compartmental.files import nodes
 from compartmental.files.documents import parse_document, read_document, to_yaml
 from compartmental.files.nodes import Node, from_python
 from compartmental.spec import changes
 from compartmental.spec.advice import advise
+from compartmental.spec.advice.changes import advise_on_extension, advise_on_values
+from compartmental.spec.assembly import assemble
+from compartmental.spec.capacities import refuse_capacities_with_stages
 from compartmental.spec.definition import Definition
 from compartmental.spec.equations import equations_latex
 from compartmental.spec.expansion import expanded
-from compartmental.spec.extends import flatten, overlay
-from compartmental.spec.reading import read_definition
+from compartmental.spec.extends import read_layers
 from compartmental.spec.values import Values
 from compartmental.spec.writing import rule_text, to_dict
 
@@ -39,13 +42,14 @@ class Model:
         """The model that a file with this content would give.
 
         Args:
-            mapping: The sections of a model file. Values may be NumPy, pandas or xarray arrays.
+            mapping: The sections of a model file. Values may be NumPy, pandas or xarray arrays,
+                and `extends` may hold a `Model` or a mapping.
 
         Returns:
             The checked model.
 
         Raises:
-            CompartmentalError: The model has faults. The error lists them all.
+            CompartmentalError: The model is invalid. The error lists each problem.
         """
         return build_model(from_python(mapping, "model"), "model", Problems())
 
@@ -79,7 +83,7 @@ class Model:
         Raises:
             CompartmentalError: A name is unknown, or a value is not allowed.
         """
-        return set_values(self, {k: from_python(v, f"set {k}") for k, v in values.items()})
+        return set_values(self, _as_nodes(values))
 
     @property
     def name(self) -> str:
@@ -142,6 +146,10 @@ class Model:
             array.flags.writeable = False
         return {n: float(a[0]) if a.ndim == 1 else a[..., 0] for n, a in values.items()}
 
+    def _as_document(self) -> dict[str, Any]:
+        """What `from_python` reads in place of a model, as under `extends`."""
+        return self.to_dict()
+
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("a Model never changes; `with_values` gives a new one")
 
@@ -161,8 +169,8 @@ class Model:
         return f"$${equations_latex(self._definition)}$$"
 
     def __repr__(self) -> str:
-        compartments, reactions = self._definition.compartments, self._definition.reactions
-        return f"<Model {self.name}: {', '.join(compartments)}; {len(reactions)} reactions>"
+        compartments = ", ".join(self._definition.compartments)
+        return f"<Model {self.name}: {compartments}; {len(self._definition.reactions)} reactions>"
 
 
 def definition_of(model: Model) -> Definition:
@@ -171,7 +179,7 @@ def definition_of(model: Model) -> Definition:
 
 
 def loads(text: str) -> Model:
-    """Read a model from a piece of YAML.
+    """Read a model from YAML text.
 
     Args:
         text: What a model file would hold. Paths in it are relative to the working directory.
@@ -180,7 +188,7 @@ def loads(text: str) -> Model:
         The checked model.
 
     Raises:
-        CompartmentalError: The model has faults. The error lists them all.
+        CompartmentalError: The model is invalid. The error lists each problem.
     """
     if not isinstance(text, str):
         raise CompartmentalError(
@@ -197,25 +205,51 @@ def read_model(path: Path) -> Model:
     return build_model(read_document(path, problems), path.stem, problems, (path.resolve(),))
 
 
+def stored_model(text: str) -> Model:
+    """The model that a result holds. It has been run, so it is not checked for advice again."""
+    problems = Problems()
+    document = parse_document(text, "<text>", Path(), problems)
+    return Model(assemble(read_layers(document, problems), "model", problems))
+
+
 def set_values(model: Model, values: Mapping[str, Node]) -> Model:
-    """`with_values` for values from a document, so that faults have their place."""
-    return Model(changes.with_values(model._definition, values)) if values else model
+    """`with_values` for values from a document, so that errors have their place."""
+    if not values:
+        return model
+    definition = changes.with_values(model._definition, values)
+    advise_on_values(model._definition, definition, values)
+    return Model(definition)
+
+
+def with_trial_values(model: Model, values: Mapping[str, Any]) -> Model:
+    """`with_values` without its warnings, for values that the program chooses and not the user."""
+    return Model(changes.with_values(model._definition, _as_nodes(values))) if values else model
+
+
+def _as_nodes(values: Mapping[str, Any]) -> dict[str, Node]:
+    return {key: from_python(value, f"set {key}") for key, value in values.items()}
 
 
 def extend(model: Model, sections: Node) -> Model:
     """The model with more sections merged over it, as `extends` merges them."""
     problems = Problems()
     base = from_python(model.to_dict(), model.name).as_mapping("a model")
-    merged = overlay(base, sections.as_mapping("the changes"), problems, extending=True)
-    return _checked(read_definition(merged, model.name, problems))
+    added = read_layers(sections.as_mapping("the changes"), problems)
+    return _model_of_layers([base, *added], model.name, problems)
 
 
 def build_model(
     document: Node, name: str, problems: Problems, chain: tuple[Path, ...] = ()
 ) -> Model:
-    return _checked(read_definition(flatten(document, problems, chain), name, problems))
+    """The model of a document. `chain` holds its file, if it has one."""
+    return _model_of_layers(read_layers(document, problems, chain), name, problems)
 
 
-def _checked(definition: Definition) -> Model:
-    advise(expanded(definition))
+def _model_of_layers(layers: list[nodes.Mapping], name: str, problems: Problems) -> Model:
+    definition = assemble(layers, name, problems)
+    plain = expanded(definition)
+    if plain.stages:
+        refuse_capacities_with_stages(Values.constants(plain))
+    advise(plain)
+    advise_on_extension(layers, plain)
     return Model(definition)

@@ -9,9 +9,13 @@ import numpy as np
 
 from compartmental.errors import Place, Problems
 from compartmental.expressions.evaluation import Array
-from compartmental.expressions.tree import Expr, Loop, Number, refs
+from compartmental.expressions.tree import ZERO, Expr, Loop, Number, add, call, negate, refs
 from compartmental.spec.definition import Definition
+from compartmental.spec.expansion import expanded
 from compartmental.spec.values import Values
+
+MOST_REPEATS = 10_000_000
+_LONG_HORIZON = 1000.0
 
 _TIME = (lambda x: ~np.isnan(x), "Give a time.")
 _LENGTH = (lambda x: x > 0, "Give a length of time above 0.")
@@ -67,9 +71,39 @@ def settings(definition: Definition) -> Iterator[Setting]:
         yield Setting(f"reaction '{name}'", "noise", formula, (), definition.reactions[name].place)
 
 
+def refuse_endless_repeats(definition: Definition, horizon: float | None) -> None:
+    """`check_repeats` for the horizon of one run."""
+    if any(event.every for event in definition.events.values()):
+        problems = Problems()
+        check_repeats(Values.constants(expanded(definition)), horizon, problems)
+        problems.raise_any()
+
+
+def check_repeats(values: Values, horizon: float | None, problems: Problems) -> None:
+    """Note each event that would fire too often before the `horizon` for any run to finish."""
+    for name, event in values.definition.events.items():
+        if event.every is None or not horizon:
+            continue
+        last = call("min", event.until or Number(horizon), Number(horizon))
+        lengths = add(*(call("max", add(last, negate(first)), ZERO) for first in event.at))
+        firings = call("/", lengths, event.every)
+        if not all(ref.name in values for ref in refs(firings)):
+            continue
+        counts = values.of(firings, event.loops)
+        if len(counts := counts[np.isfinite(counts) & (counts > MOST_REPEATS)]):
+            problems.add(
+                f"event '{name}' would fire {counts[0]:.3g} times by t = {horizon:g}; the limit "
+                f"is {MOST_REPEATS:,}",
+                "Give a longer `every`. A change that goes on all the time is a reaction.",
+                event.place,
+            )
+
+
 def check_settings(values: Values, problems: Problems) -> None:
     """Note each setting that is out of its range in any case, if parameters alone give it."""
     definition = values.definition
+    # Runs may be shorter than a very long `until`, so each also checks its own horizon.
+    check_repeats(values, min(definition.until or 0, _LONG_HORIZON), problems)
     for each in settings(definition):
         read = [ref.name for ref in refs(each.formula)]
         if not all(name in values and name in definition.parameters for name in read):

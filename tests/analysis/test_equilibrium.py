@@ -51,7 +51,8 @@ def test_the_endemic_state_of_sir_with_births(values):
 
 @pytest.mark.parametrize("beta", [0.1, 0.259, 0.261, 0.5])
 def test_the_disease_free_state_is_unstable_exactly_above_the_threshold(beta):
-    model = cm.load("sir_vital").with_values(beta=beta, R=300)
+    with pytest.warns(cm.CompartmentalWarning, match="add up to 1,300"):
+        model = cm.load("sir_vital").with_values(beta=beta, R=300)
     found = cm.equilibrium(model, disease_free=True)
     assert dict(found.state) == pytest.approx({"S": 1000, "I": 0, "R": 0}, rel=1e-12)
     assert found.stable == (beta < 0.26)

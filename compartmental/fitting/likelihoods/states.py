@@ -13,7 +13,7 @@ from compartmental.errors import CompartmentalError, Place, warn
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.likelihoods.base import Likelihood, Panel, Terms
 from compartmental.running import Job
-from compartmental.spec.model import Model
+from compartmental.spec.model import Model, with_trial_values
 from compartmental.times import Calendar
 from compartmental.workflow.cases import Solver
 
@@ -71,7 +71,7 @@ class StatesLikelihood(Likelihood):
         parts = -(-_CURVE_POINTS // self.count)
         steps = np.arange(self.count * parts + 1) / parts
         times = np.interp(steps, np.arange(len(self.times)), self.times)
-        job = self.solver.job(self.model.with_values(**values), times=times - self.times[0])
+        job = self.solver.job(with_trial_values(self.model, values), times=times - self.times[0])
         result, panels, labels = _forecast(job), [], job.network.labels
         seen = np.full((len(times), job.network.n_states), np.nan)
         seen[::parts] = self.states

@@ -14,7 +14,7 @@ from compartmental.fitting.optimise.maximum import MOST_ITERATIONS
 from compartmental.fitting.optimise.search import descend
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.fitting.unknowns import feeding_counts, without_advice
-from compartmental.spec.model import Model, definition_of
+from compartmental.spec.model import Model, definition_of, with_trial_values
 
 
 def fitted_model(setup: Setup, values: Mapping[str, float]) -> Model:
@@ -70,7 +70,7 @@ def _is_a_count(setup: Setup, values: Mapping[str, float], key: str) -> bool:
     step = 1e-6 * max(1, abs(values[key]))
     try:
         before, after = (
-            setup.likelihood.model.with_values(**{**values, key: values[key] + change})
+            with_trial_values(setup.likelihood.model, {**values, key: values[key] + change})
             for change in (0, step)
         )
     except CompartmentalError:

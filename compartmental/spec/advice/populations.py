@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Collection
 
 import numpy as np
 
 from compartmental.errors import warn
-from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import Expr, factors, refs
 from compartmental.spec.definition import TOTAL, Definition, Reaction
-from compartmental.spec.order import formulas_behind, in_order, inputs, variables_behind
+from compartmental.spec.order import formulas_behind
+from compartmental.spec.probes import rate_at
 from compartmental.spec.values import Values
 
 _ROUNDING = 1e-9
@@ -40,13 +41,18 @@ def warn_of_infected_reservoirs(definition: Definition) -> None:
     if len(definition.infected) < 2:
         return
     infected = set(definition.infected)
-    for name, reaction in _tallies(definition).items():
-        if name not in infected:
-            continue
+    reservoirs = {name: by for name, by in _tallies(definition).items() if name in infected}
+    if not infected <= set(definition.continuous):
+        for own, each in definition.reactions.items():
+            made = (name for name, change in _net(each).items() if change > 0)
+            for name in (infected & set(definition.continuous)).intersection(made):
+                reservoirs.setdefault(name, own)
+    for name, reaction in reservoirs.items():
+        people = infected - reservoirs.keys()
         infections = (
             own.partition("[")[0]
             for own, each in definition.reactions.items()
-            if sum(n for other, n in _net(each).items() if other in infected - {name}) > 0
+            if sum(n for other, n in _net(each).items() if other in people) > 0
         )
         warn(
             f"`final_size` and `peak` count '{name}' as people, as it is `infected` and "
@@ -107,23 +113,12 @@ def _is_infectious(name: str, definition: Definition) -> bool:
             ref for formula in formulas_behind(definition, [each.rate]) for ref in refs(formula)
         )
         if any(ref.name != TOTAL and name in definition.members(ref) for ref in read):
-            few, many = (_rate_with(name, count, each, definition) for count in (3.0, 6.0))
+            constants = Values.constants(definition)
+            no_cases = dict.fromkeys(definition.infected, 0.0)
+            few, many = (rate_at(each, constants, no_cases | {name: n}) for n in (3.0, 6.0))
             if (many > few + _ROUNDING * np.abs(few)).any():
                 return True
     return False
-
-
-def _rate_with(name: str, count: float, reaction: Reaction, definition: Definition) -> Array:
-    """The rate with `count` in one compartment, nobody infected, and a few everywhere else."""
-    values = Values.constants(definition)
-    counts = dict.fromkeys(definition.infected, 0.0) | {name: count}
-    values.update({n: np.full_like(values[n], counts.get(n, 3.0)) for n in definition.compartments})
-    values.totals.clear()
-    for own, each in definition.reactions.items():
-        values.setdefault(own, np.zeros((*(loop.size for loop in each.loops), 1)))
-    needed = variables_behind(definition, [reaction.rate])
-    values.compute(each for each in in_order(inputs(definition)) if each in needed)
-    return values.of(reaction.rate, reaction.loops)
 
 
 def _net(reaction: Reaction) -> dict[str, float]:
@@ -158,7 +153,48 @@ def _tallies(definition: Definition) -> dict[str, str]:
             people.update(made)
         if is_side_effect and taken and (carrier := _carrier(made, nets, definition)):
             people.add(carrier)
-    return {name: reaction for name, reaction in makers.items() if name not in people}
+    tallies = {name: reaction for name, reaction in makers.items() if name not in people}
+    return tallies | _chains_of_tallies(makers, nets, definition)
+
+
+def _chains_of_tallies(
+    makers: dict[str, str], nets: dict[str, dict[str, float]], definition: Definition
+) -> dict[str, str]:
+    """Tallies with several states, as when what is shed into water ages: `-> W1`, `W1 -> W2`.
+
+    Nothing in such a chain comes from outside it, and what fills it is driven from outside it.
+    """
+    shed = {name: by for name, by in makers.items() if min(nets[by].values()) > 0}
+    chains = {name: connected_compartments(definition, [name]) for name in shed}
+    candidates = {member for chain in chains.values() for member in chain}
+    found: dict[str, str] = {}
+    for name, chain in chains.items():
+        formulas = formulas_behind(definition, [definition.reactions[shed[name]].rate])
+        drivers = {ref.name for each in formulas for ref in refs(each)}
+        if not candidates.isdisjoint(drivers):
+            continue
+        for member in chain:
+            adding = (own for own, net in nets.items() if net.get(member, 0) > 0)
+            found[member] = next(adding, shed[name])
+    return found
+
+
+def connected_compartments(definition: Definition, names: Collection[str]) -> list[str]:
+    """These compartments, and all that reactions or moves join to them, in the model's order."""
+    neighbours: dict[str, set[str]] = defaultdict(set)
+    pairs = [move.names for event in definition.events.values() for move in event.moves]
+    for net in map(_net, definition.reactions.values()):
+        pairs += [(a, b) for a in net for b in net if net[a] < 0 < net[b]]
+    for source, target in filter(all, pairs):
+        neighbours[source].add(target)
+        neighbours[target].add(source)
+    found = set(names)
+    waiting = list(names)
+    while waiting:
+        new = neighbours[waiting.pop()] - found
+        found |= new
+        waiting += new
+    return [name for name in definition.compartments if name in found]
 
 
 def _follows_cases(rate: Expr, moving: set[Expr], definition: Definition) -> bool:

@@ -22,7 +22,9 @@ from compartmental.expressions.tree import (
     walk,
 )
 from compartmental.spec.definition import TIME, Definition, Reaction
+from compartmental.spec.formulas import formulas_in
 from compartmental.spec.order import formulas_behind, in_order, inputs, variables_behind
+from compartmental.spec.stages import stage_counts
 from compartmental.spec.strata import within_ends
 from compartmental.spec.values import Values
 
@@ -76,6 +78,35 @@ def _rate_without(source: Ref, reaction: Reaction, occupied: Values, variables: 
     rate = within_ends(reaction.compartments, definition.dimensions, reaction.rate)
     rates: Array = values.compute(variables).of(rate, reaction.loops)
     return float(rates[tuple(where.values())][0])
+
+
+def warn_of_stages_that_do_not_restart(definition: Definition) -> None:
+    """`R -> R` keeps each person's stage, so it does not boost a waning immunity."""
+    staged = stage_counts(definition)
+    if not staged:
+        return
+    counted = {ref.name for formula in formulas_in(definition) for ref in refs(formula)}
+    loops = [
+        (f"'{name}'", each.reactants[0].compartment, each.place)
+        for name, each in definition.reactions.items()
+        if each.reactants and not each.net_changes and name not in counted
+    ]
+    loops += [
+        (f"event '{name}'", move.source, event.place)
+        for name, event in definition.events.items()
+        for move in event.moves
+        if move.source and move.source == move.target
+    ]
+    for what, source, place in loops:
+        if source.name in staged:
+            warn(
+                f"{what} has no effect: whoever goes from {text(source)} back to {text(source)} "
+                "keeps their stage",
+                f"To start the wait again, move people to a new compartment that leads quickly "
+                f"back to '{source.name}'. If a reaction is there only to be counted, read its "
+                "count in a variable.",
+                place,
+            )
 
 
 def warn_of_instants(definition: Definition) -> None:

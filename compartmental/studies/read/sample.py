@@ -19,7 +19,7 @@ from compartmental.files.tables import TABLE_KEYS, Table, open_table
 from compartmental.schemas.study import SAMPLE_KEYS
 from compartmental.spec.calendar import to_time
 from compartmental.spec.definition import Quantity
-from compartmental.spec.model import Model, definition_of
+from compartmental.spec.model import Model, definition_of, with_trial_values
 from compartmental.spec.numbers import read_count
 from compartmental.studies.definition import Sample, Scenario, Study
 from compartmental.studies.read.scenarios import target
@@ -201,7 +201,7 @@ def with_sampled_counts(scenario: Scenario, sample: Sample) -> Scenario:
     }
     with suppress(CompartmentalError):
         counts = {k: round(v) for k, v in typical.items() if _is_a_count(scenario.model, k, v)}
-        return replace(scenario, model=scenario.model.with_values(**counts)) if counts else scenario
+        return replace(scenario, model=with_trial_values(scenario.model, counts))
     return scenario
 
 

@@ -34,6 +34,7 @@ from compartmental.studies.read.sample import (
 from compartmental.studies.read.scenarios import check_varied, read_scenarios, warn_of_lost_values
 from compartmental.studies.read.size import check_size
 from compartmental.studies.read.sweep import read_sweep
+from compartmental.studies.read.varied_values import warn_of_varied_values
 from compartmental.workflow.opening import Opened, Source, open_source
 
 MAX_POINTS = 1_000_000
@@ -111,6 +112,7 @@ def read_study(source: Source) -> Study:
     )
     check_paths(study, fields)
     check_size(study, max_points, fields)
+    warn_of_varied_values(study)
     return study
 
 

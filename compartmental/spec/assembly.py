@@ -1,0 +1,17 @@
+"""Merge the layers of a model, which are its bases and its own file, into one `Definition`."""
+
+from __future__ import annotations
+
+from compartmental.errors import Problems
+from compartmental.files.nodes import Mapping
+from compartmental.spec.definition import Definition
+from compartmental.spec.extends import overlay
+from compartmental.spec.reading import read_definition
+
+
+def assemble(layers: list[Mapping], name: str, problems: Problems) -> Definition:
+    """Read the layers that `read_layers` gives. `name` is used if the last one has no `name`."""
+    document = Mapping(layers[0].place, layers[0].folder, {}, {})
+    for position, layer in enumerate(layers):
+        document = overlay(document, layer, problems, extending=position > 0)
+    return read_definition(document, name, problems)
