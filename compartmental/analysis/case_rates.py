@@ -1,4 +1,4 @@
-"""The rate at which one case makes each channel fire: the input to R0 and its relatives."""
+"""The per-case rate of each channel, from which R0 and the outbreak probability are computed."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from compartmental.expressions.evaluation import Array
 from compartmental.memory import machine_memory
 from compartmental.spec.model import Model, definition_of
 
-# Slopes are taken just above zero, where `max(0, I)` and `if(I > 0, ...)` take the right branch.
+# Derivatives are taken just above 0, where `max(0, I)` and `if(I > 0, ...)` take the right branch.
 _FEW, _FEWER = 2.0**-200, 2.0**-400
 _RARE = 1e-9
 _SEVERAL = 5
@@ -47,13 +47,16 @@ def require_infected(network: Network, purpose: str) -> None:
 
 
 class CaseRates:
-    """*Kinds* are the infected states; only the channels that change one of them are kept.
+    """The rate at which one case of each kind makes each channel fire.
 
-    Methods take rows of states, with a time and a row of settings for each.
+    The *kinds* are the infected states. Only the channels that change one of them are kept. Methods
+    take rows of states, with a time and a row of settings for each. `purpose` names the quantity
+    being computed, for error messages.
     """
 
     def __init__(self, network: Network, purpose: str) -> None:
-        self.network, self.purpose = network, purpose
+        self.network = network
+        self.purpose = purpose
         require_infected(network, purpose)
         self.kinds = np.flatnonzero(network.infected)
         change = sparse.csc_array(network.stoichiometry[self.kinds])
@@ -62,7 +65,7 @@ class CaseRates:
         self.lost = sparse.csr_array((-change[:, self.channels]).maximum(0))
         self.is_infection = network.infections[self.channels] > 0
         self.size = len(self.kinds) * max(network.n_channels, len(self.kinds))
-        """How many numbers it takes to hold the slopes at one state."""
+        """The number of derivatives at one state."""
         if 40 * self.size > machine_memory():
             raise CompartmentalError(
                 f"{purpose} of {len(self.kinds):,} infected strata does not fit in memory",
@@ -80,59 +83,64 @@ class CaseRates:
         network = self.network
         settings = network.settings_at([0]) if structure_of(network).written.interventions else None
         rates = self.disease_free(free[None], np.zeros(1), settings)[0]
-        self.require_sound_rates(free)
+        self.require_valid_rates(free)
         return rates
 
     def disease_free(self, free: Array, times: Array, settings: Array | None = None) -> Array:
         """Rows by channels by kinds: the rates for each case, in states free of disease."""
         self._refuse_other_sources(free, times, settings)
         possible = self._possible(free, times, settings)
-        slopes = self._slopes(self._with_cases(free, _FEWER * possible), times, settings)
-        before = self._slopes(self._with_cases(free, _FEW * possible), times, settings)
-        for each in (slopes, before):
+        derivatives = self._derivatives(self._with_cases(free, _FEWER * possible), times, settings)
+        before = self._derivatives(self._with_cases(free, _FEW * possible), times, settings)
+        for each in (derivatives, before):
             each[~np.broadcast_to(possible[:, None], each.shape)] = 0
-        steep = ~(np.abs(slopes) <= np.abs(before) * (1 + 1e-9))
-        self._refuse(steep, "has no finite slope in '{}' when nobody is infected")
+        steep = ~(np.abs(derivatives) <= np.abs(before) * (1 + 1e-9))
+        self._refuse(steep, "has no finite derivative by '{}' when nobody is infected")
         rates = self._rates(self._with_cases(free, _FEWER * possible), times, settings)
-        jumps = np.abs(rates) > _FEW * np.abs(slopes).sum(axis=2) + _FEWER
+        jumps = np.abs(rates) > _FEW * np.abs(derivatives).sum(axis=2) + _FEWER
         self._refuse(jumps[..., None] & (self.takes | ~self.removes), "jumps as '{}' rises from 0")
-        slopes[np.abs(slopes) < np.abs(before) * (1 - 1e-9)] = 0  # a higher power, such as I^2
-        self._refuse(slopes < 0, "falls below 0 as '{}' rises from 0")
+        derivatives[np.abs(derivatives) < np.abs(before) * (1 - 1e-9)] = (
+            0  # a higher power, such as I^2
+        )
+        self._refuse(derivatives < 0, "falls below 0 as '{}' rises from 0")
         others = self.takes.sum(axis=1, keepdims=True) - self.takes > 0
-        self._refuse((slopes > 0) & others, "grows with '{}' even if there is nobody to remove")
-        slopes[self._lacks_reactants(free)] = 0
-        return slopes
+        self._refuse(
+            (derivatives > 0) & others, "grows with '{}' even if there is nobody to remove"
+        )
+        derivatives[self._lacks_reactants(free)] = 0
+        return derivatives
 
     def during_epidemic(self, states: Array, free: Array, times: Array, settings: Array) -> Array:
-        """As `disease_free`, during an epidemic: each rate is shared among the cases that cause it.
+        """The per-case rates during an epidemic. Each rate is shared among the cases that cause it.
 
-        A slope will not do here: that of S I / N by I counts the growth of N as well.
+        A derivative would be wrong here: that of S I / N by I includes the growth of N.
         """
         self.disease_free(free, times, settings)
         possible = self._possible(free, times, settings) | (states[:, self.kinds] > 0)
         counts = np.maximum(states[:, self.kinds], _FEWER * possible)
         states = self._with_cases(states, counts)
-        slopes = np.maximum(self._slopes(states, times, settings), 0)
+        derivatives = np.maximum(self._derivatives(states, times, settings), 0)
         cause = self._attribution.per_case(states, times, settings, self.kinds)[:, self.channels]
-        cause = np.where((cause > 0).any(axis=2, keepdims=True), np.maximum(cause, 0), slopes)
-        limit = np.where(self.removes, np.where(self.takes, slopes, 0), cause)
+        cause = np.where((cause > 0).any(axis=2, keepdims=True), np.maximum(cause, 0), derivatives)
+        limit = np.where(self.removes, np.where(self.takes, derivatives, 0), cause)
         cause = np.where(possible[:, None], np.where(self.removes, self.takes, cause), 0)
         weight = np.einsum("rck,rk->rc", cause, counts)
         rates = np.maximum(self._rates(states, times, settings), 0)
-        # With next to no cases the quotient is rounding error, and its limit is taken.
+        # With almost no cases the quotient is only rounding error, so its limit is used.
         rare = weight <= _RARE * cause.sum(axis=2) * np.abs(states).sum(axis=1, keepdims=True)
         shared = cause * (rates / np.where(rare, 1, weight))[..., None]
         shared = np.where(rare[..., None], np.where(cause > 0, limit, 0), shared)
         self._refuse(~np.isfinite(shared), "is not finite for each case in '{}'")
         return shared
 
-    def require_sound_rates(self, free: Array) -> None:
-        """Refuse rates whose slopes in this disease-free state misstate what the first cases do."""
-        network, start = self.network, np.zeros(1)
+    def require_valid_rates(self, free: Array) -> None:
+        """Refuse rates whose derivatives in this state do not describe what the first cases do."""
+        network = self.network
+        start = np.zeros(1)
         possible = self._possible(free[None], start, None)[0]
         few = self._with_cases(free, _FEW * possible)
         self._refuse_net_rates(few)
-        remedy = "Test for any cases at all, as in `if(I > 0, ...)`, or leave the test out."
+        remedy = "Check for any cases at all, as in `if(I > 0, ...)`, or leave the condition out."
         in_individuals = np.abs(free).sum() >= 2
         if in_individuals:
             for name, switch in early_switches(network, few, self.kinds[possible]):
@@ -141,21 +149,21 @@ class CaseRates:
         if (idle & ~self._lacks_reactants(free)).any():
             several = _SEVERAL if in_individuals else 1e-3 * np.abs(free).sum()
             rates = network.rates(self._with_cases(free, several * np.diag(possible)))
-            # A rate such as 1 - exp(-I / N) is also 0 there, by rounding, but it has a slope.
-            idle &= ~(self._slopes(few[None], start, None)[0] > 0).any(axis=1)
+            # A rate such as 1 - exp(-I / N) also rounds to 0 there, but its derivative is positive.
+            idle &= ~(self._derivatives(few[None], start, None)[0] > 0).any(axis=1)
             late = (rates[:, self.channels] > 0) & idle & ~self._lacks_reactants(free)
             self._refuse(late.T[None], "is 0 until there are several cases in '{}'")
 
     def _refuse_net_rates(self, few: Array) -> None:
-        """Infections less recoveries as one rate: it is negative when nobody is left to infect."""
+        """Refuse a rate of infections minus recoveries, which is negative without susceptibles."""
         ill = self.network.infected
         probes = np.array([few * ill, few + 1e30 * ill])
         negative = (self.network.rates(probes)[:, self.channels] < 0) & self.is_infection
-        # Where `N - I` stands for the susceptibles, a sound rate is negative beyond N too.
+        # Where `N - I` stands for the susceptibles, a valid rate is also negative beyond N.
         negative[1] &= ~self.takes.any()
-        for channel in self.channels[negative.any(axis=0)]:
+        if len(channels := self.channels[negative.any(axis=0)]):
             raise self._error(
-                f"the rate of '{self.network.labels.channel(channel)}' can be negative",
+                f"the rate of '{self.network.labels.channel(channels[0])}' can be negative",
                 "Write what adds cases and what removes them as separate reactions.",
             )
 
@@ -181,24 +189,29 @@ class CaseRates:
         patterns, which = np.unique(starts, axis=0, return_inverse=True)
         return np.array([reached_from(moves, pattern) for pattern in patterns])[which.ravel()]
 
-    def _slopes(self, states: Array, times: Array, settings: Array | None) -> Array:
-        slopes = self.network.rate_slopes(states, times, self.kinds, settings=settings)
-        slopes = slopes[:, self.channels]
-        # A stage's part of a rate is `rate * stage / total`, whose slopes by the other stages
+    def _derivatives(self, states: Array, times: Array, settings: Array | None) -> Array:
+        derivatives = self.network.rate_slopes(states, times, self.kinds, settings=settings)
+        derivatives = derivatives[:, self.channels]
+        # A stage's part of a rate is `rate * stage / total`, whose derivatives by the other stages
         # cancel only up to rounding.
         needs = self.network.reactants[self.kinds][:, self.channels].T.toarray() > 0
-        own = np.where(needs, np.abs(slopes), 0).max(axis=2, keepdims=True)
-        return np.where(~needs & (np.abs(slopes) < 1e-12 * own), 0, slopes)
+        own = np.where(needs, np.abs(derivatives), 0).max(axis=2, keepdims=True)
+        return np.where(~needs & (np.abs(derivatives) < 1e-12 * own), 0, derivatives)
 
     def _rates(self, states: Array, times: Array, settings: Array | None) -> Array:
         return self.network.rates(states, times, settings=settings)[:, self.channels]
 
     def _refuse_other_sources(self, free: Array, times: Array, settings: Array | None) -> None:
-        """Empty compartments are filled too, to find a carrier that `infected` leaves out."""
+        """Refuse infection without cases.
+
+        Empty compartments are also tried with people in them, to find a carrier that `infected`
+        leaves out.
+        """
         filled = free + (1 - self.network.infected) * (1e-3 * np.abs(free).max() or 1)
         for states in (free, filled):
             rates = self._rates(states, times, settings)
-            for row, channel in np.argwhere(np.abs(rates) > 0)[:1]:
+            if len(active := np.argwhere(np.abs(rates) > 0)):
+                row, channel = active[0]
                 name = self.network.labels.channel(self.channels[channel])
                 remedy = "Make its rate proportional to the cases, as in `gamma * I`."
                 if self.is_infection[channel]:
@@ -206,9 +219,9 @@ class CaseRates:
                 when = f" at t = {times[row]:g}" if times[row] else ""
                 raise self._error(f"'{name}' can happen{when} while nobody is infected", remedy)
 
-    def _refuse(self, faults: Array, how: str) -> None:
-        if faults.any():
-            _, channel, kind = np.argwhere(faults)[0]
+    def _refuse(self, invalid: Array, how: str) -> None:
+        if invalid.any():
+            _, channel, kind = np.argwhere(invalid)[0]
             labels = self.network.labels
             raise self._error(
                 f"the rate of '{labels.channel(self.channels[channel])}' "

@@ -70,7 +70,7 @@ def _effective(path: ResultStates) -> DataArray:
     refuse_transmission_by_events(definition_of(network.model))
     cases = CaseRates(network, "the reproduction number")
     numbers = np.full(len(path.times), np.nan)
-    cases.require_sound_rates(disease_free_state(network))
+    cases.require_valid_rates(disease_free_state(network))
     known = np.flatnonzero(np.isfinite(path.states).all(axis=1))
     batch = max(1, _NUMBERS_AT_ONCE // cases.size)
     with progress("reproduction number", len(known)) as report:
@@ -98,7 +98,7 @@ def _spectral_radii(cases: CaseRates, rates: Array) -> Array:
 
 
 def class_numbers(cases: CaseRates, rates: Array) -> Iterator[tuple[Array, Array]]:
-    """Each set of kinds that all lead to each other, with its reproduction number in each row.
+    """Each strongly connected set of kinds, with its reproduction number in each row.
 
     All rows of `rates` must have their zeros in the same places.
     """
@@ -117,14 +117,14 @@ def class_numbers(cases: CaseRates, rates: Array) -> Iterator[tuple[Array, Array
             yield members, np.full(len(rates), np.inf)
             continue
         transitions = departures[:, members, None] * np.eye(len(members)) - moves[block]
-        # Only the kinds that a new case can be matter, which keeps the eigenproblem small.
+        # Only the kinds in which a new case can start matter, which keeps the eigenproblem small.
         new = births[block][0].any(axis=1)
         dwell = np.linalg.solve(transitions, np.eye(len(members))[None, :, new])
         yield members, np.abs(np.linalg.eigvals(births[block][:, new] @ dwell)).max(axis=1)
 
 
 def _by_kind(gained: sparse.sparray, rates: Array) -> Array:
-    """Rows by kind gained by kind of the case that causes it."""
+    """The per-case rates as an array of rows, by the kind gained, by the kind that causes it."""
     rows, channels, kinds = rates.shape
     flat = rates.transpose(1, 0, 2).reshape(channels, rows * kinds)
     return (sparse.csr_array(gained) @ flat).reshape(kinds, rows, kinds).transpose(1, 0, 2)

@@ -218,7 +218,7 @@ def test_no_outbreak_at_or_below_the_threshold(beta):
         ("compartments: {X: 1}", None, "needs to know who is infected"),
         ("extends: sir\nreactions: {trip: S -> I @ 0.01 * S}", None, "'trip' can happen while"),
         ("extends: seir\ninfected: [I]", None, "'onset' can happen while"),
-        ("extends: sir\nreactions: {infection: S -> I @ S * I^0.9}", None, "no finite slope"),
+        ("extends: sir\nreactions: {infection: S -> I @ S * I^0.9}", None, "no finite derivative"),
         ("extends: siqr\nreactions: {release: Q -> R @ I + Q}", None, "nobody to remove"),
         ("extends: sir", {"I": 2}, "must be free of disease"),
         ("extends: sir", {"beta": 2}, "is a parameter"),
