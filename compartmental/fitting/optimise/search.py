@@ -164,7 +164,7 @@ def _round(
     lower, upper = ((end - origin)[free] / scales for end in (objective.low, objective.high))
     steps, least, best = _steps(scales), 0.0, origin
 
-    def objective(move: Array) -> tuple[float, Array]:
+    def change(move: Array) -> tuple[float, Array]:
         nonlocal least, best
         if not move.any():
             return 0.0, known[1] * scales
@@ -188,7 +188,7 @@ def _round(
     }
     bounds = list(zip(lower, upper, strict=True))
     start = np.zeros(len(free))
-    found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    found = minimize(change, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return best, max(found.nit, 1)
 
 
