@@ -29,6 +29,9 @@ from compartmental.spec.model import Model, definition_of
 
 _MOST_STATES = 300
 """Equilibria are shown up to this many states. Beyond that they take seconds."""
+_MOST_INFECTED_STATES = 1000
+_MOST_DERIVATIVES = 5_000_000
+"""R0 needs a derivative for each infected state and channel. More than this take seconds."""
 
 
 def stays(model: Model) -> Section:
@@ -64,6 +67,15 @@ def epidemic(model: Model) -> Section:
     if not model.infected:
         return Section([], [])
     section = Section([], [["infected", ", ".join(model.infected)]])
+    network = compile_model(model)
+    kinds = int(np.count_nonzero(network.infected))
+    if kinds > _MOST_INFECTED_STATES or kinds * network.n_channels > _MOST_DERIVATIVES:
+        section.notes.append(
+            f"R0 and the outbreak probability are left out, as they would be slow for {kinds:,} "
+            f"infected states and {network.n_channels:,} reactions. In Python, "
+            "`reproduction_number` and `outbreak_probability` compute them if memory allows."
+        )
+        return section
     title = "reproduction number"
     try:
         numbers = _reproduction_numbers(model)
@@ -87,7 +99,7 @@ def _reproduction_numbers(model: Model) -> dict[str, float]:
         "without the interventions": disease_free_state,
         "R0, with the immune made susceptible": fully_susceptible_state,
     }
-    if _can_be_endemic(network):
+    if network.n_states <= _MOST_STATES and _can_be_endemic(network):
         states["at the disease-free equilibrium"] = disease_free_equilibrium
     others: dict[str, float] = {}
     for title, state in states.items():
@@ -112,6 +124,9 @@ def equilibria(model: Model) -> Section:
     definition, network = definition_of(model), compile_model(model)
     if not (_can_be_endemic(network) or definition.starts_at_equilibrium):
         return Section([], [])
+    if network.n_states > _MOST_STATES:
+        reason = f"they would be slow for {network.n_states:,} states; see `equilibrium` in Python"
+        return Section([], [["left out", reason]])
     found: dict[str, Equilibrium] = {}
     notes = []
     for is_free in (True, False) if model.infected else (False,):
@@ -145,7 +160,7 @@ def equilibria(model: Model) -> Section:
 
 
 def _can_be_endemic(network: Network) -> bool:
-    """Whether births or waning immunity bring new susceptibles, in a model of moderate size."""
+    """Whether births or waning immunity bring new susceptibles."""
     definition = definition_of(network.model)
     for event in definition.events.values():
         targets = {each.target.name for each in event.assignments}
@@ -153,4 +168,4 @@ def _can_be_endemic(network: Network) -> bool:
         if repeats and (event.moves or not targets.issubset(definition.parameters)):
             return False  # a steady state without yearly ageing, say, would be of another model
     renewal = susceptible_states(network) @ network.stoichiometry
-    return network.n_states <= _MOST_STATES and bool((renewal > 1e-12).any())
+    return bool((renewal > 1e-12).any())

@@ -12,7 +12,12 @@ from compartmental.expressions.evaluation import Array
 from compartmental.plots.result.curves import INFECTED, Curve, Curves, per_unit_time
 from compartmental.results.summary import figure
 
-MOST_LINES, _MOST_PANELS, _MOST_STRATA = 20, 6, 48
+MOST_LINES = 20
+_MOST_PANELS = 6
+_MOST_STRATA = 48
+_HIGHEST_LINES = 8
+_HIGHEST_PANELS = 12
+"""A dimension with too many strata is shown by those with the highest peaks."""
 _SMALLEST_SEEN = 0.02
 """A curve that stays below this share of a panel's height is taken for a flat line."""
 
@@ -94,25 +99,42 @@ class PanelLayout:
                 "Leave it out of the series." if dim in dims else suggest(dim, dims, "dimensions"),
             )
         labels = curves[0].values[dim].values.tolist()
-        if len(labels) > _MOST_STRATA:
-            raise CompartmentalError(
-                f"'{dim}' has {len(labels):,} strata, and a figure at most {_MOST_STRATA} panels",
-                f"Name some as series, as in `{curves[0].label}[{labels[0]}]`.",
-            )
-        return [
-            LinePanel(
-                [self.line(curve.in_stratum({dim: label})) for curve in curves], f"{dim}: {label}"
-            )
-            for label in labels
-        ]
+        count = len(labels)
+        if count > _MOST_STRATA:
+            labels = self._highest(curves, dim, _HIGHEST_PANELS)
+        panels = []
+        for rank, label in enumerate(labels, 1):
+            lines = [self.line(curve.in_stratum({dim: label})) for curve in curves]
+            notes = [f"rank {rank} of {count:,} by peak"] if len(labels) < count else []
+            panels.append(LinePanel(lines, f"{dim}: {label}", notes))
+        return panels
 
     def by_label(self, curve: Curve) -> list[LinePanel]:
-        """One panel with a line for each stratum of the first dimension that has few enough."""
-        for dim in (dim for dim in curve.strata if 1 < curve.values.sizes[dim] <= MOST_LINES):
+        """A panel by the first dimension that has few strata, and by the first that has many."""
+        sizes = {dim: curve.values.sizes[dim] for dim in curve.strata}
+        few = [dim for dim, size in sizes.items() if 1 < size <= MOST_LINES]
+        many = [dim for dim, size in sizes.items() if size > MOST_LINES]
+        panels = []
+        for dim in few[:1] + many[:1]:
             labels = curve.values[dim].values.tolist()
+            notes = []
+            if dim in many:
+                labels = self._highest([curve], dim, _HIGHEST_LINES)
+                notes.append(f"the {len(labels)} highest peaks of {sizes[dim]:,}")
             strata = [replace(curve.in_stratum({dim: x}), label=str(x)) for x in labels]
-            return [LinePanel([self.line(each) for each in strata], f"{curve.label} by {dim}")]
-        return []
+            lines = [self.line(each) for each in strata]
+            panels.append(LinePanel(lines, f"{curve.label} by {dim}", notes))
+        return panels
+
+    def _highest(self, curves: list[Curve], dim: str, count: int) -> list[str]:
+        """The labels at which any curve peaks highest within the span, on average over the runs."""
+        peaks = []
+        for curve in curves:
+            values = self.line(curve).curve.values
+            peak = values.sum([other for other in curve.strata if other != dim]).max("time")
+            peaks.append((peak.mean("run") if "run" in peak.dims else peak).values)
+        order = np.argsort(-np.max(peaks, axis=0), kind="stable")
+        return list(curves[0].values[dim].values[order[:count]].tolist())
 
     def by_height(self, lines: list[Line]) -> list[LinePanel]:
         panels = []

@@ -39,6 +39,11 @@ def fan_charts(results: StudyResults) -> Iterator[Picture]:
         strata = [", ".join(each) for each in product(*series.strata(study.model).values())]
         values = [results.series[series.name][group] for group in groups]
         values = [each.reshape(len(each), len(strata), -1) for each in values]
+        count = len(strata)
+        if count > _MOST_STRATA:
+            highest = _highest(values)
+            strata = [strata[k] for k in highest]
+            values = [each[:, highest] for each in values]
         is_apart = len(strata) == 1 or (len(strata) <= _STRATA_IN_ROWS and len(groups) <= 4)
         draw = _side_by_side if is_apart else _overlaid
         figure = draw(results, series, dict(zip(groups, values, strict=True)), strata)
@@ -48,12 +53,20 @@ def fan_charts(results: StudyResults) -> Iterator[Picture]:
         if any(results.spans(group) for group in groups):
             caption += f" Grey marks interventions{'' if is_apart else ' of any scenario'}"
             caption += ", while they are in force in most runs."
-        if len(groups) < math.prod(study.shape[1:-1]) or len(strata) > _MOST_STRATA:
+        if len(strata) < count:
+            caption += f" Of {count:,} strata, these {len(strata)} have the highest peaks."
+        if len(groups) < math.prod(study.shape[1:-1]) or len(strata) < count:
             caption += " This is a selection; series.csv has them all."
         title = series.name.replace("_", " ")
         if len(study.methods) > 1:
             title += f", on {study.methods[method].name}"
         yield Picture(title, caption, figure)
+
+
+def _highest(values: list[Array]) -> Array:
+    """The strata whose middle quantile peaks highest in any group, the highest first."""
+    middles = np.concatenate([each[..., each.shape[-1] // 2] for each in values])
+    return np.argsort(-np.nan_to_num(middles).max(axis=0), kind="stable")[:_MOST_STRATA]
 
 
 def _some_groups(values: Array, method: int) -> list[PointGroup]:
@@ -94,7 +107,7 @@ def _overlaid(
 ) -> Figure:
     """A panel for each stratum, each on its own scale."""
     study, times = results.study, results.study.periods[series.name][0]
-    figure, axes = panel_grid(min(len(strata), _MOST_STRATA), 2.1, columns=min(len(strata), 4))
+    figure, axes = panel_grid(len(strata), 2.1, columns=min(len(strata), 4))
     kept = [study.quantiles.index(level) for level in _outer(study.quantiles)]
     spans = {span for group in values for own in results.spans(group).values() for span in own}
     for k, ax in enumerate(axes):
