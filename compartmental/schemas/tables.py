@@ -14,7 +14,8 @@ from compartmental.schemas.fields import (
 )
 
 DATE_ORDERS = ("day-first", "month-first", "year-first")
-PERIOD_SETTINGS = ("days", "iso-weeks", "sunday-weeks", "months", "years")
+PERIOD_SETTINGS = ("days", "iso-weeks", "sunday-weeks", "months", "years", "instants")
+DATE_SETTINGS = (*DATE_ORDERS, "spreadsheet", *PERIOD_SETTINGS)
 
 TABLE_KEYS = FieldTable(
     Field("file", TEXT, "The path of the table, relative to this file."),
@@ -29,10 +30,15 @@ TABLE_KEYS = FieldTable(
     Field("decimal", Choice(("point", "comma", ".", ",")), "The decimal separator."),
     Field(
         "dates",
-        Choice((*DATE_ORDERS, "spreadsheet", *PERIOD_SETTINGS), open=True),
-        'How dates are written, the period that each one names, or a format such as "%d %b".',
+        one_or_list(Choice(DATE_SETTINGS, open=True)),
+        'How dates are written (or a format such as "%d %b"), the period that each names, or both.',
     ),
     Field("missing", one_or_list(NAME), "Other marks for a missing value."),
+    Field(
+        "empty",
+        Choice(("missing", "zero", "next")),
+        "What an empty cell means. With `next`, its cases are in the next row that has a count.",
+    ),
     Field("where", MappingOf(one_or_list(NAME)), "Keep only the rows with these values."),
 )
 """The keys that every `{file: ...}` mapping accepts."""
@@ -41,12 +47,13 @@ _COLUMN = Field("column", NAME, "The column that holds the values.")
 _TIME = Field("time", one_or_list(NAME), "The column of times, or several columns that make one.")
 _START = Field("start", NUMBER, "The date of time 0, or the number in the table that is time 0.")
 BY = Field("by", one_or_list(NAME), "The columns that hold the labels of the strata.")
+_BANDS = Field("bands", Choice(("sum",)), "Add up single years into bands such as 0-4 and 75+.")
 INTERPOLATE = Field("interpolate", Choice(("step", "linear")), "The value between two times.")
 
 LABELS_FILE_KEYS = FieldTable(TABLE_KEYS, _COLUMN)
 """A file that gives the labels of a dimension."""
 
-ARRAY_FILE_KEYS = FieldTable(TABLE_KEYS, _COLUMN, BY)
+ARRAY_FILE_KEYS = FieldTable(TABLE_KEYS, _COLUMN, BY, _BANDS)
 """A file that gives a value for each stratum."""
 
 TIME_FILE_KEYS = FieldTable(TABLE_KEYS, _TIME, _COLUMN, _START, INTERPOLATE)
@@ -63,6 +70,9 @@ TIME_KEYS = FieldTable(
         "How to combine rows of the same time. `count` reads a line list.",
     ),
     Field("absent", Choice(("zero", "missing")), "The value of a period that has no row."),
+    _BANDS,
+    Field("vintage", NAME, "The column that gives the date on which each row was published."),
+    Field("as_of", NUMBER, "Use the data as they stood on this date; by default the latest."),
 )
 """The keys of a fit's `data` that place its rows in time."""
 

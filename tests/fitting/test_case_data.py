@@ -23,14 +23,14 @@ from tests.conftest import ROOT
 def read(tmp_path):
     """The rows of the series `cases`. In the table's text, a space is a new line."""
 
-    def read(table, data=(), series=(), *, start=None, counts=True, **more):
+    def read(table, data=(), series=(), *, start=None, counts=True, dimensions=(), **more):
         if isinstance(table, str):
             (tmp_path / "cases.csv").write_text(table.replace(" ", "\n").replace("~", " "))
             table = tmp_path / "cases.csv"
         data = from_python(with_frames_as_text({"file": table, **dict(data)}), "data")
         series = dict(series) if "prevalence" in series else {"incidence": "r", **dict(series)}
         fields = from_python(series, "series").entries
-        tables = SeriesTables(data.entries, start, {"side": ["a", "bb"]})
+        tables = SeriesTables(data.entries, start, {"side": ["a", "bb"]} | dict(dimensions))
         return tables.rows(from_python("cases", "key"), fields, counts, **more)
 
     return read
@@ -63,7 +63,7 @@ def test_with_days_each_date_is_the_day_that_begins_on_it(read):
     four = read(LINE_LIST, days | {"start": "2030-03-03", "to": "2030-03-10"}, {"interval": 4})
     assert spans(four) == [(0, 4, 3), (4, 8, 1)]
     table, data = "t,cases 2030-03-07,5 2030-03-14,6", {"start": "2030-03-01", "dates": "days"}
-    assert spans(read(table, data)) == [(6, 7, 5), (13, 14, 6)]
+    assert spans(read(table, data, {"interval": 1})) == [(6, 7, 5), (13, 14, 6)]
     assert spans(read(table, data, {"interval": 7})) == [(0, 7, 5), (7, 14, 6)]
 
 
@@ -303,7 +303,7 @@ def test_a_data_frame(read):
         (LINE_LIST, COUNT | {"start": "2030-03-03"}, {}, "`from: 2030-03-04`"),
         (LINE_LIST, COUNT, {"prevalence": "I"}, "a line list gives incidence"),
         ("t,cases 1,1 2,1 5,1", {}, {}, "not evenly spaced.*`absent: zero`"),
-        ("t,cases 2,1 5,1", {"absent": "zero"}, {"interval": 2}, "not whole intervals of 2"),
+        ("t,cases 2,1 5,1", {"absent": "zero"}, {"interval": 2}, "not multiples of 2"),
         ("t,cases 202052,1", {"start": "2020-12-01"}, {}, "iso-weeks.*sunday-weeks"),
         ("t,cases 202011,1", {"start": "2020-01-01"}, {}, "sunday-weeks.*dates: months"),
         ("week,cases 2020-09,1", {"start": "2020-01-01"}, {}, "iso-weeks.*sunday-weeks"),

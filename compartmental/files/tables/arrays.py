@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from compartmental.files.nodes import Node
-from compartmental.files.tables.cells import Row
+from compartmental.files.tables.cells import TableRow
 from compartmental.files.tables.labels import Axis
-from compartmental.files.tables.long_form import label_columns, read_long
+from compartmental.files.tables.long_form import label_columns, read_bands, read_long
 from compartmental.files.tables.numerals import is_number
 from compartmental.files.tables.settings import NO_HEADER, file_fields
 from compartmental.files.tables.table import Grid, Table, open_grid
@@ -30,6 +30,9 @@ def read_array(
     if not axes:
         node.fail("a single value cannot come from a table", "Write the number itself.")
     grid, dimensions = open_grid(fields), [Axis(name, labels, partial) for name, labels in axes]
+    if "bands" in fields:
+        fields["bands"].as_choice("`bands`", ["sum"])
+        return read_bands(Table(grid, grid.has_header), dimensions, fields)
     if len(axes) == 1:
         return _vector(grid, dimensions[0], fields)
     if len(axes) == 2 and not fields.keys() & {"column", "by"}:
@@ -46,10 +49,10 @@ def _has_header(grid: Grid, axes: Sequence[Axis]) -> bool:
     return grid.has_header and not (labelled and any(map(is_number, head.cells)))
 
 
-def _is_heading(row: Row, axis: Axis) -> bool:
+def _is_heading(row: TableRow, axis: Axis) -> bool:
     """Whether the row is mostly labels of the axis, with no values among them."""
-    strangers = [cell for cell in row.filled[1:] if axis.find(cell) is None]
-    if not axis.is_numeric and any(map(is_number, strangers)):
+    others = [cell for cell in row.filled[1:] if axis.find(cell) is None]
+    if not axis.is_numeric and any(map(is_number, others)):
         return False
     return 2 * axis.hits(row.filled) >= max(len(row.filled), min(len(axis), 2) + 1)
 
@@ -89,7 +92,9 @@ def _matrix(grid: Grid, rows: Axis, columns: Axis) -> np.ndarray:
         spare = columns.is_numeric and len(grid.rows) == len(rows) + 1
         header = named or spare or not any(map(is_number, head.cells))
     if header and len(grid.rows) > 1 and _lacks_corner(head, grid.rows[1], axes):
-        grid = replace(grid, rows=[replace(head, cells=["", *head.cells]), *grid.rows[1:]])
+        grid = replace(
+            grid, rows=[replace(head, cells=["", *head.cells]), *grid.rows[1:]], spellings={}
+        )
     table = Table(grid, header)
     wide = header and any(_is_heading(head, axis) for axis in axes)
     if not wide and len(table.free) > 2 and label_columns(table, axes, None):
@@ -115,7 +120,7 @@ def _has_numeric_header(grid: Grid, rows: Axis, columns: Axis) -> bool:
     return False
 
 
-def _lacks_corner(head: Row, below: Row, axes: Sequence[Axis]) -> bool:
+def _lacks_corner(head: TableRow, below: TableRow, axes: Sequence[Axis]) -> bool:
     """R writes nothing above the row labels, not even a delimiter."""
     return len(below.filled) == len(head.filled) + 1 and any(
         len(axis) == len(head.filled) and axis.find(head[0]) is not None for axis in axes

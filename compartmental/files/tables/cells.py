@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from compartmental.files.tables.settings import Settings
+from compartmental.files.tables.settings import TableSettings
 
 MOST_BYTES = 64 * 2**20
 MOST_CELLS = 10_000_000
@@ -16,7 +16,7 @@ _FULL_WIDTH = {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 PLAIN_SIGNS = _DASHES | _FULL_WIDTH | {ord("’"): "'"}
 
 _SPACED_SIGN = re.compile(r" ?([-+,<>\[\]()]) ?")
-_WHOLE = re.compile(r"0{0,20}(\d{1,30}?)(?:[.,]00?)?")
+_INTEGER = re.compile(r"0{0,20}(\d{1,30}?)(?:[.,]00?)?")
 _FRACTION = re.compile(r"\d+,\d\d?")
 
 
@@ -27,12 +27,13 @@ class Stored(str):
 
 
 @dataclass(slots=True)
-class Row:
+class TableRow:
     """A row with at least one cell that is not empty."""
 
     line: int
-    cells: list[str]
+    cells: Sequence[str]
     after_gap: bool = False
+    """Whether an empty line comes before it."""
     prose: bool = False
     """Whether a space follows the first delimiter, as it does a comma in a sentence."""
 
@@ -44,7 +45,7 @@ class Row:
         return [cell for cell in self.cells if cell]
 
 
-def check_size(cells: int, settings: Settings) -> None:
+def check_size(cells: int, settings: TableSettings) -> None:
     if cells > MOST_CELLS:
         settings.fail(
             f"the table passes the limit of {MOST_CELLS:,} cells",
@@ -53,15 +54,15 @@ def check_size(cells: int, settings: Settings) -> None:
 
 
 def fold(text: str) -> str:
-    """What is left of a name without its letter case, spacing and typography."""
+    """A name in a standard form, so that letter case, spacing and typography do not matter."""
     text = _SPACED_SIGN.sub(r"\1", " ".join(text.translate(PLAIN_SIGNS).casefold().split()))
-    if whole := _WHOLE.fullmatch(text):
-        return whole[1]
+    if integer := _INTEGER.fullmatch(text):
+        return integer[1]
     return text.replace(",", ".") if _FRACTION.fullmatch(text) else text
 
 
-class Names:
-    """Finds a name as it is written or, failing that, folded."""
+class NameIndex:
+    """Finds the position of a name: by an exact match, or else by comparing `fold` of each."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self._exact: dict[str, list[int]] = {}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from calendar import month_abbr
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 
@@ -31,6 +32,7 @@ _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 _NAMED = re.compile(r"(\d{1,4})[-/., ]*([a-zç]+)[-/., ]*(\d{1,4})")
 _NAME_FIRST = re.compile(r"([a-zç]+)[-/., ]*(\d\d?)[-/., ]+(\d{4}|\d\d)")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ](?:[01]\d|2[0-3]):\d\d(?::[0-5]\d)?)?", re.ASCII)
 _FIRST_WEEKDAY = {"%W": "1", "%V": "1", "%U": "0"}
 """For each way to number weeks, the day on which they start, as `%w` writes it."""
 
@@ -42,20 +44,42 @@ def to_date(cell: str, order: str) -> datetime | None:
             return datetime.fromisoformat(cell)
         if "%" in order:
             return _by_format(cell, order)
+        if _ISO.fullmatch(cell):
+            return datetime.fromisoformat(cell)
         return _parse(cell, order) if 6 <= len(cell) <= 80 else None
     except (ValueError, OverflowError, re.error):
         return None
 
 
 def _by_format(cell: str, form: str) -> datetime:
-    """A week with no day is its first day; `strptime` alone would ignore the week."""
+    """`strptime`, with month names in any of our languages and a week read as its first day."""
     codes = set(re.findall("%.", form))
     if not codes & {"%a", "%A", "%w", "%u", "%d", "%j"}:
+        # Without a day of the week, `strptime` ignores the week.
         for week in codes & _FIRST_WEEKDAY.keys():
             cell, form = f"{cell} {_FIRST_WEEKDAY[week]}", f"{form} %w"
-    if "%V" in codes:  # an ISO week belongs to an ISO year
+    if "%V" in codes:  # An ISO week belongs to an ISO year.
         form = form.replace("%Y", "%G")
-    return datetime.strptime(cell, form).replace(tzinfo=None)
+    if codes & {"%b", "%B"} and not codes & {"%a", "%A"}:
+        cell = re.sub(r"[^\W\d_]+", _abbreviated_month, cell)
+        form = form.replace("%B", "%b")
+    try:
+        return datetime.strptime(cell, form).replace(tzinfo=None)
+    except ValueError:
+        if codes & {"%Y", "%y", "%G"}:
+            raise
+        # The default year, 1900, has no 29 February.
+        return datetime.strptime(f"{cell} 1904", f"{form} %Y").replace(tzinfo=None)
+
+
+def _abbreviated_month(word: re.Match[str]) -> str:
+    number = MONTHS.get(word[0].lower())
+    return month_abbr[number] if number else word[0]
+
+
+def is_iso_date(cell: str) -> bool:
+    """Whether the cell has the form 2020-03-31, perhaps with a time. It may still be invalid."""
+    return bool(_ISO.fullmatch(cell))
 
 
 def is_date(cell: str) -> bool:

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import csv
-import io
 import re
+import sys
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from compartmental.files.tables.cells import Row, check_size
+from compartmental.files.tables.cells import TableRow, check_size
 from compartmental.files.tables.numerals import is_number
-from compartmental.files.tables.settings import Settings
+from compartmental.files.tables.settings import TableSettings
 
 ONE_COLUMN = "\0"
 """The delimiter of a file that has none; decoded text never holds it."""
 
 _SAMPLE_LINES = 200
+_LINE = re.compile(r".*\n|.+")
 _DECLARED = re.compile(r'\s*"?sep=([^\w\n"])"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
 _UNSPLIT = re.compile(r"\d[;\t|] *[-\d]")
 _CUT = re.compile(r",(?! [^\W\d]| \d{4}$)")
@@ -24,7 +26,7 @@ _CUT = re.compile(r",(?! [^\W\d]| \d{4}$)")
 _INTERVAL = re.compile(r"[\[(]-?[\d.]+, ?(?:[\d.]+|[iI]nf)[\])]")
 
 
-def split_text(text: str, settings: Settings) -> tuple[list[Row], str]:
+def split_text(text: str, settings: TableSettings) -> tuple[list[TableRow], str]:
     """The rows of the text, and the delimiter that separates their cells."""
     declared = _DECLARED.match(text)
     if declared:
@@ -36,22 +38,34 @@ def split_text(text: str, settings: Settings) -> tuple[list[Row], str]:
     return _rows(text, delimiter, settings), delimiter
 
 
-def _rows(text: str, delimiter: str, settings: Settings) -> list[Row]:
-    lines = text.split("\n")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != " ")
+def _rows(text: str, delimiter: str, settings: TableSettings) -> list[TableRow]:
+    pending: list[str] = []  # The lines of the record that is being read.
+
+    def lines() -> Iterator[str]:
+        for each in _LINE.finditer(text):
+            pending.append(each[0])
+            yield each[0]
+
+    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=delimiter != " ")
     has_intervals = delimiter == "," and _INTERVAL.search(text)
-    rows: list[Row] = []
+    may_have_prose = f"{delimiter} " in text
+    rows: list[TableRow] = []
     line, after_gap = 1, False
     try:
         for written in reader:
-            cells = [cell.strip() for cell in written]
-            if reader.line_num > line:
-                _check_quotes(lines[line - 1 : reader.line_num], delimiter, line, settings)
+            # Interning stores a cell that repeats, such as a date or a label, only once.
+            cells = list(map(sys.intern, map(str.strip, written)))
+            if len(pending) > 1:
+                _check_quotes([each.rstrip("\n") for each in pending], delimiter, line, settings)
                 cells = [" ".join(cell.split()) for cell in cells]
-            if any(cells):
-                prose = lines[line - 1].partition(delimiter)[2].startswith(" ")
-                rows.append(Row(line, _mend(cells) if has_intervals else cells, after_gap, prose))
-            line, after_gap = reader.line_num + 1, not any(cells)
+            if is_filled := any(cells):
+                prose = may_have_prose and pending[0].partition(delimiter)[2].startswith(" ")
+                if has_intervals:
+                    cells = _rejoin_intervals(cells)
+                rows.append(TableRow(line, tuple(cells), after_gap, prose))
+            after_gap = not is_filled
+            line += len(pending)
+            pending.clear()
     except csv.Error:
         settings.fail(
             f"a cell that starts here passes the limit of {csv.field_size_limit():,} characters",
@@ -61,35 +75,40 @@ def _rows(text: str, delimiter: str, settings: Settings) -> list[Row]:
     return rows
 
 
-def _check_quotes(lines: list[str], delimiter: str, line: int, settings: Settings) -> None:
-    """A stray quote would silently swallow the rows below it."""
+def _check_quotes(lines: list[str], delimiter: str, line: int, settings: TableSettings) -> None:
+    """Refuse a cell of several lines that looks like rows joined by a stray quote."""
     count = lines[0].count(delimiter)
     swallowed = count and all(other.count(delimiter) == count for other in lines[1:] if other)
     if sum(text.count('"') for text in lines) % 2 or (swallowed and len(lines) > 2):
         settings.fail("a quote opens here and runs over the rows below", "Close the quote.", line)
 
 
-def _mend(cells: list[str]) -> list[str]:
+def _rejoin_intervals(cells: list[str]) -> list[str]:
     """Rejoin labels such as [0,20) that were typed without quotes."""
-    mended: list[str] = []
+    joined: list[str] = []
     for cell in cells:
-        if mended and _INTERVAL.fullmatch(f"{mended[-1]},{cell}"):
-            mended[-1] += f",{cell}"
+        if joined and _INTERVAL.fullmatch(f"{joined[-1]},{cell}"):
+            joined[-1] += f",{cell}"
         else:
-            mended.append(cell)
-    return mended
+            joined.append(cell)
+    return joined
 
 
-def _detect(text: str, settings: Settings) -> str:
-    """The delimiter that cuts the most lines to one width. Commas lose a tie: `1,5;2,5`."""
-    filled = (line for line in io.StringIO(text) if line.strip())
+def _detect(text: str, settings: TableSettings) -> str:
+    """The delimiter that splits the most lines into the same number of cells.
+
+    A comma loses a tie, since it may be a decimal mark, as in `1,5;2,5`.
+    """
+    filled = (line[0] for line in _LINE.finditer(text) if line[0].strip())
     lines = [line[:100_000].strip("\n ") for line in islice(filled, _SAMPLE_LINES)]
-    numbers = [line for line in lines if _is_one(line)]
+    numbers = [line for line in lines if _is_one_number(line)]
     scores = {delimiter: _even_rows(lines, delimiter) for delimiter in "\t;|,"}
     scores[ONE_COLUMN] = sum(
         "," not in line or '"' in line or settings.decimal == "," for line in numbers
     )
-    if scores[ONE_COLUMN] and not any(_CUT.search(line) and not _is_one(line) for line in lines):
+    if scores[ONE_COLUMN] and not any(
+        _CUT.search(line) and not _is_one_number(line) for line in lines
+    ):
         scores[","] = 0
     scores[" "] = sum(
         len(words := line.split()) > 1 and all(map(is_number, words[:20])) for line in lines
@@ -98,7 +117,7 @@ def _detect(text: str, settings: Settings) -> str:
     return best if scores[best] else ONE_COLUMN
 
 
-def _is_one(line: str) -> bool:
+def _is_one_number(line: str) -> bool:
     return is_number(line.strip('"'))
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from compartmental.errors import suggest
 from compartmental.files.nodes import Node
-from compartmental.files.tables.cells import Names, fold, quoted
+from compartmental.files.tables.bands import as_bands, containing
+from compartmental.files.tables.cells import NameIndex, fold, quoted
 from compartmental.files.tables.numerals import is_missing, is_number
 from compartmental.files.tables.settings import file_fields
 from compartmental.files.tables.table import Grid, Table, open_grid
@@ -16,7 +18,9 @@ from compartmental.schemas.tables import LABELS_FILE_KEYS
 Fail = Callable[[str, str, int | None], NoReturn]
 """Raises a message and a remedy at one of the cells being matched, or at none of them."""
 
-_HEADINGS = Names(
+BANDS_REMEDY = "To add up the rows that lie within each band, add `bands: sum`."
+_SPREADSHEET_DATE = re.compile(r"\d\d?-[A-Z][a-z]{2}|[A-Z][a-z]{2}-\d\d")
+_HEADINGS = NameIndex(
     ["label", "labels", "name", "names", "group", "groups", "age", "age group", "region", "state"]
 )
 
@@ -26,11 +30,15 @@ class Axis:
 
     def __init__(self, name: str, labels: Sequence[str], partial: bool = False) -> None:
         self.name, self.labels, self.partial = name, tuple(labels), partial
-        self.find = Names(self.labels).find
+        self.find = NameIndex(self.labels).find
         self.is_numeric = all(map(is_number, self.labels))
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def contains(self, cell: str) -> bool:
+        """Whether the labels are bands such as 0-4, and the cell lies within one of them."""
+        return containing(as_bands(self.labels) or (), cell) is not None
 
     def hits(self, cells: Sequence[str]) -> int:
         """How many of the labels are among the cells."""
@@ -45,6 +53,10 @@ class Axis:
             position = self.find(cell)
             if position is None:
                 remedy = suggest(cell, self.labels, f"labels of {self.name}")
+                if self.contains(cell):
+                    remedy = BANDS_REMEDY
+                if _SPREADSHEET_DATE.fullmatch(cell):
+                    remedy += " A spreadsheet turns a label such as 5-9 into a date; retype it."
                 if not cell.isascii():
                     remedy += " If the letters look wrong, set `encoding`."
                 if not number:
@@ -93,7 +105,7 @@ def _is_second_header(table: Table) -> bool:
 
 
 def _starts_with_header(grid: Grid) -> bool:
-    """In a column of names, the first may be the column's own: a wrong guess loses a stratum."""
+    """Whether the first cell names the column. An unclear case is an error, not a guess."""
     head, *body = grid.rows
     first, others = head[0], [row[0] for row in body]
     if not first or (len(others) > 1 and set(map(fold, head.filled[1:])) == set(map(fold, others))):

@@ -14,6 +14,7 @@ _YEAR = r"(1[5-9]\d\d|2[01]\d\d)"
 _ISO_WEEK = re.compile(rf"{_YEAR}[-/ ]?k?w ?(\d\d?)")
 _MONTH = re.compile(rf"{_YEAR}[-/ ]?m(\d\d?)")
 _NAMED_MONTH = re.compile(rf"([a-zç]+)(?:[-/., ]+| de ){_YEAR}")
+_SHORT_MONTH = re.compile(r"([a-zç]+)[-/. ](\d\d)")
 _NUMBER_LAST = re.compile(rf"{_YEAR}[-/](\d\d?)")
 _NUMBER_FIRST = re.compile(rf"(\d\d?)[-/]{_YEAR}")
 _SIX_DIGITS = re.compile(rf"{_YEAR}(0[1-9]|[1-4]\d|5[0-3])")
@@ -22,6 +23,7 @@ _HEADINGS = {
     "month": re.compile(r"month|monat|(?<![a-z])m[eê]s(?![a-z])"),
     "year": re.compile(r"year|jahr|(?<![a-z])(yr|a[nñ]o)(?![a-z])"),
 }
+_SUNDAY_HEADING = re.compile(r"mmwr|cdc|epi[-_ .]?w|epidemiol|(?<![a-z])se(?![a-z])")
 WEEK_REMEDY = (
     "Add `dates: iso-weeks` if weeks start on Monday, or `dates: sunday-weeks` if they start on "
     "Sunday, as the epidemiological weeks of the Americas do."
@@ -34,6 +36,9 @@ def period_start(period: Period, cell: str) -> datetime | None:
         return None
     if period.name == "year":
         return datetime(int(fold(cell)), 1, 1) if re.fullmatch(_YEAR, fold(cell)) else None
+    short = _SHORT_MONTH.fullmatch(cell.lower())
+    if period.name == "month" and short and short[1] in MONTHS:
+        return datetime(datetime.strptime(short[2], "%y").year, MONTHS[short[1]], 1)
     kind, year, number = _parts(cell) or ("other", 0, 0)
     if kind not in ("", period.name):
         return None
@@ -79,8 +84,13 @@ def is_named_for(period: str, heading: str) -> bool:
     return bool(_HEADINGS[PERIODS[period].name].search(fold(heading)))
 
 
+def suggests_sunday_weeks(heading: str) -> bool:
+    """Whether a column's name suggests epidemiological (MMWR) weeks, which begin on Sunday."""
+    return bool(_SUNDAY_HEADING.search(fold(heading)))
+
+
 def _parts(cell: str) -> tuple[str, int, int] | None:
-    """Whether a cell says "week", "month" or neither; its year; and its number in that year."""
+    """The kind of period that a cell spells out (or ""), its year, and its number in the year."""
     text = cell.translate(PLAIN_SIGNS).lower().removesuffix(".0")
     for kind, form in (
         ("week", _ISO_WEEK),

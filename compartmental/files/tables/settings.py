@@ -10,7 +10,7 @@ from typing import NoReturn
 from compartmental.errors import CompartmentalError, Place, suggest
 from compartmental.files.nodes import Node
 from compartmental.schemas.fields import FieldTable
-from compartmental.schemas.tables import TABLE_KEYS
+from compartmental.schemas.tables import DATE_SETTINGS, PERIOD_SETTINGS, TABLE_KEYS
 
 NO_HEADER = 0
 
@@ -19,7 +19,7 @@ _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 @dataclass(frozen=True, slots=True)
-class Settings:
+class TableSettings:
     """How to read one file. None leaves the choice to the file's own evidence."""
 
     path: Path
@@ -30,7 +30,12 @@ class Settings:
     """The line of the header, or `NO_HEADER`."""
     decimal: str | None
     dates: str | None
+    """How dates are written: one of `DATE_ORDERS`, `spreadsheet` or a `strptime` format."""
+    period: str | None
+    """What each date stands for: one of `PERIOD_SETTINGS`."""
     missing: frozenset[str]
+    empty: str | None
+    """What an empty cell means: `missing`, `zero` or `next`."""
     epoch: datetime = datetime(1899, 12, 30)
     """Day 0 of a spreadsheet's numbers for dates. Some workbooks count from 1904."""
 
@@ -46,21 +51,25 @@ def file_fields(node: Node, keys: FieldTable) -> dict[str, Node]:
     return fields
 
 
-def read_settings(fields: dict[str, Node]) -> Settings:
+def read_settings(fields: dict[str, Node]) -> TableSettings:
     if "file" not in fields:
         place = next((node.place for node in fields.values()), None)
         raise CompartmentalError("no file is named", "Add `file:` and the table's path.", place)
     texts = {key: fields[key].as_text(key) for key in ("sheet", "encoding") if key in fields}
     decimal = fields["decimal"].as_choice("decimal", _DECIMALS) if "decimal" in fields else ""
     missing = fields["missing"].as_list() if "missing" in fields else ()
-    return Settings(
+    spelling, period = _dates(fields["dates"]) if "dates" in fields else (None, None)
+    empty = fields.get("empty")
+    return TableSettings(
         path=fields["file"].as_path("file"),
         sheet=texts.get("sheet"),
         encoding=texts.get("encoding"),
         delimiter=_delimiter(fields["delimiter"]) if "delimiter" in fields else None,
         header=_header(fields["header"]) if "header" in fields else None,
         decimal=_DECIMALS.get(decimal),
-        dates=_dates(fields["dates"]) if "dates" in fields else None,
+        dates=spelling,
+        period=period,
+        empty=empty.as_choice("`empty`", TABLE_KEYS["empty"].choices) if empty else None,
         missing=frozenset(item.as_text("missing").casefold() for item in missing),
     )
 
@@ -88,11 +97,21 @@ def _header(node: Node) -> int:
     return int(text)
 
 
-def _dates(node: Node) -> str:
-    text, choices = node.as_text("dates"), TABLE_KEYS["dates"].choices
-    if text not in choices and "%" not in text:
+def _dates(node: Node) -> tuple[str | None, str | None]:
+    """How dates are written, and what period each stands for. A list may give both."""
+    spellings: list[str] = []
+    periods: list[str] = []
+    for item in node.as_list():
+        text = item.as_text("dates")
+        if text not in DATE_SETTINGS and "%" not in text:
+            remedy = suggest(text, DATE_SETTINGS, "choices")
+            item.fail(
+                f"dates cannot be '{text}'", f'{remedy} A format such as "%d/%m/%Y" also works.'
+            )
+        (periods if text in PERIOD_SETTINGS else spellings).append(text)
+    if len(spellings) > 1 or len(periods) > 1:
         node.fail(
-            f"dates cannot be '{text}'",
-            suggest(text, choices, "choices") + ' A format such as "%d/%m/%Y" also works.',
+            "`dates` lists two ways to write a date, or two kinds of period",
+            "Give at most one of each, as in `dates: [day-first, days]`.",
         )
-    return text
+    return next(iter(spellings), None), next(iter(periods), None)

@@ -4,41 +4,58 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from datetime import datetime
+from copy import copy
+from dataclasses import dataclass, field, replace
+from datetime import date, datetime
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from compartmental.errors import CompartmentalError, Place, suggest
 from compartmental.files.nodes import Node
-from compartmental.files.tables.cells import MOST_BYTES, Names, Row, check_size, fold, quoted
+from compartmental.files.tables.cells import (
+    MOST_BYTES,
+    NameIndex,
+    TableRow,
+    check_size,
+    fold,
+    quoted,
+)
+from compartmental.files.tables.columns import CodedColumn, Indices
 from compartmental.files.tables.data_frames import MARK
 from compartmental.files.tables.dates import to_date
 from compartmental.files.tables.delimited import split_text
 from compartmental.files.tables.layout import find_table, is_value
 from compartmental.files.tables.numerals import is_number
-from compartmental.files.tables.periods import PERIODS, period_start
-from compartmental.files.tables.settings import NO_HEADER, Settings, read_settings
-from compartmental.files.tables.spelling import Spelling
+from compartmental.files.tables.periods import period_start
+from compartmental.files.tables.settings import NO_HEADER, TableSettings, read_settings
+from compartmental.files.tables.spelling import Selection, Spelling
 from compartmental.files.tables.workbook import is_workbook, read_sheet
+from compartmental.files.tables.yearless import has_no_year, in_year, years_of
 from compartmental.files.text import decode, read_bytes
 from compartmental.schemas.tables import DATE_ORDERS
-from compartmental.times import Period
+from compartmental.times import Period, midnight
 
 Column = str | int | Node
 """A column's name, its position from 0, or the node that names it, where errors then point."""
 
 
-@dataclass(frozen=True, slots=True)
+_DATA_FRAME = Path("the data frame")
+_MOST_CACHED_BYTES = 8 * 2**20
+
+
+@dataclass(frozen=True)
 class Grid:
     """The rows of a table, before it is known whether the first is a header."""
 
-    rows: list[Row]
-    settings: Settings
+    rows: list[TableRow]
+    settings: TableSettings
     delimiter: str
-    where: Node | None
+    where: Node | None = None
+    spellings: dict[bool, Spelling] = field(default_factory=dict)
+    """The parser of the rows with a header and without, shared by tables that differ in `where`."""
 
     @property
     def has_header(self) -> bool:
@@ -50,26 +67,38 @@ class Grid:
 
 def open_grid(fields: dict[str, Node]) -> Grid:
     settings = read_settings(fields)
-    if (text := fields["file"].as_scalar("file").text).startswith(MARK):
-        settings = replace(settings, path=Path("the data frame"), delimiter=",", decimal=".")
-        return Grid(
-            split_text(text.removeprefix(MARK), settings)[0], settings, "", fields.get("where")
-        )
-    try:
-        data = read_bytes(settings.path, MOST_BYTES)
-    except CompartmentalError as error:
-        problem = error.problems[0]
-        place = problem.place or fields["file"].place
-        raise CompartmentalError(problem.message, problem.remedy, place) from None
+    data: bytes | str = fields["file"].as_scalar("file").text
+    if not str(data).startswith(MARK):
+        try:
+            data = read_bytes(settings.path, MOST_BYTES)
+        except CompartmentalError as error:
+            problem = error.problems[0]
+            place = problem.place or fields["file"].place
+            raise CompartmentalError(problem.message, problem.remedy, place) from None
+        if settings.sheet is not None and not is_workbook(data):
+            fields["sheet"].fail(f"'{settings.path}' is not a workbook", "Remove `sheet`.")
+    else:
+        settings = replace(settings, path=_DATA_FRAME, delimiter=",", decimal=".")
+    parse = _parse_cached if len(data) <= _MOST_CACHED_BYTES else _parse
+    return replace(parse(data, settings), where=fields.get("where"))
+
+
+def _parse(data: bytes | str, settings: TableSettings) -> Grid:
+    """`data` is the content of a file, or the text of a data frame."""
+    if isinstance(data, str):
+        return Grid(split_text(data.removeprefix(MARK), settings)[0], settings, "")
     if is_workbook(data):
-        (rows, settings), delimiter = read_sheet(data, settings), ""
-    elif settings.sheet is not None:
-        fields["sheet"].fail(f"'{settings.path}' is not a workbook", "Remove `sheet`.")
+        rows, settings = read_sheet(data, settings)
+        delimiter = ""
     else:
         rows, delimiter = split_text(decode(data, str(settings.path), settings.encoding), settings)
     rows = find_table(rows, settings)
     check_size(len(rows) * max(len(row.cells) for row in rows), settings)
-    return Grid(rows, settings, delimiter, fields.get("where"))
+    return Grid(rows, settings, delimiter)
+
+
+# A backtest reads one file for each of its fits. The key is the content, so it is never stale.
+_parse_cached = lru_cache(maxsize=4)(_parse)
 
 
 def open_table(fields: dict[str, Node]) -> Table:
@@ -79,54 +108,77 @@ def open_table(fields: dict[str, Node]) -> Table:
 
 
 class Table:
-    """The rows that pass the filter; never none. Without a header, columns are named 1, 2, ..."""
+    """The rows that pass the filter, of which there is at least one.
+
+    Without a header, the columns are named 1, 2, and so on. Rows are counted from 0, among those
+    that pass the filter.
+    """
 
     def __init__(self, grid: Grid, header: bool) -> None:
-        self.path, self._settings = grid.settings.path, grid.settings
-        self._delimiter = grid.delimiter
+        self.settings = grid.settings
+        self.path = grid.settings.path
         self.header_line = grid.rows[0].line if header else 0
-        self.rows = grid.rows[header:]
-        if not self.rows:
+        if len(grid.rows) == header:
             self.fail("there are no rows of data below the header", "Check the file.")
-        width = max(_extent(row) for row in grid.rows[: 1 if header else None])
+        width = _extent(grid.rows[0]) if header else max(map(_extent, grid.rows))
         names = grid.rows[0].cells[:width] if header else map(str, range(1, width + 1))
         self.columns: tuple[str, ...] = tuple(names)
-        self._names = Names(self.columns)
-        if header:
-            self._check_widths(grid)
-        self._spelling = Spelling(self.rows, grid.settings, grid.delimiter)
+        self._names = NameIndex(self.columns)
+        if header not in grid.spellings:
+            if header and grid.delimiter:
+                _check_widths(grid, width)
+            grid.spellings[header] = Spelling(grid.rows[header:], grid.settings, grid.delimiter)
+        self._spelling = grid.spellings[header]
+        self._select(np.arange(len(self._spelling.rows)))
         filters = grid.where.as_mapping("where").pairs() if grid.where else []
         filtered = [self._keep(column, wanted) for column, wanted in filters]
-        fixed = {column for column in filtered if len(set(map(fold, self.texts(column)))) == 1}
+        fixed = {k for k in filtered if len(set(map(fold, self.cells(k).distinct))) == 1}
         self.free = tuple(column for column in range(width) if column not in fixed)
         """The positions of the columns that `where` has not fixed at one value."""
 
-    def rebuilt(self, rows: list[Row], names: Sequence[str] = (), **settings: Any) -> Table:
-        """A table from the same file, with other rows and perhaps other columns or settings."""
-        head = Row(self.header_line, list(names or self.columns))
-        changed = replace(self._settings, **settings)
-        table = Table(Grid([head, *rows], changed, "", None), header=True)
-        if names:
-            table._spelling.delimiter = self._delimiter
-        else:
-            table.free = self.free
-            table._spelling = Spelling(self._spelling.rows, changed, self._delimiter)
+    def with_columns(self, names: Sequence[str], rows: list[TableRow]) -> Table:
+        """A table of other columns and rows, whose errors point into the same file."""
+        table = Table(Grid([TableRow(self.header_line, names), *rows], self.settings, ""), True)
+        table._spelling.delimiter = self._spelling.delimiter
         return table
 
+    def with_period(self, period: str) -> Table:
+        """The same table, as if `dates` named this kind of period."""
+        table = self.subset(np.arange(len(self)))
+        table.settings = replace(self.settings, period=period)
+        table._spelling = replace(self._spelling, settings=table.settings)
+        return table
+
+    def subset(self, rows: Indices) -> Table:
+        table = copy(self)
+        table._select(self._kept[rows])
+        return table
+
+    def row(self, row: int) -> TableRow:
+        return self._spelling.rows[self._kept[row]]
+
+    @property
+    def rows(self) -> list[TableRow]:
+        return [self._spelling.rows[row] for row in self._kept.tolist()]
+
+    @property
+    def is_data_frame(self) -> bool:
+        return self.path == _DATA_FRAME
+
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self._kept)
 
     def __contains__(self, name: str) -> bool:
         return bool(self._names.matches(name))
 
     def place(self, row: int) -> Place:
-        """The file and line of a row, counted from 0 among those that pass the filter."""
-        return Place(str(self.path), self.rows[row].line)
+        """The file and line of a row."""
+        return Place(str(self.path), self.row(row).line)
 
     def fail(self, message: str, remedy: str, row: int | None = None) -> NoReturn:
         """Raise an error at a row, or else at the header."""
-        line = self.header_line if row is None else self.rows[row].line
-        self._settings.fail(message, remedy, line)
+        line = self.header_line if row is None else self.row(row).line
+        self.settings.fail(message, remedy, line)
 
     def index(self, column: Column) -> int:
         """The position of a column."""
@@ -145,36 +197,66 @@ class Table:
             self.fail(f"there is no column '{name}'", remedy)
         return matches[0]
 
-    def texts(self, column: Column) -> tuple[str, ...]:
+    def cells(self, column: Column) -> CodedColumn[str]:
+        """The column as its distinct cells, and which of them each row holds."""
         position = self.index(column)
-        return tuple(str(row[position]) for row in self.rows)
+        if position not in self._cells:
+            self._cells[position] = self._spelling.column(position).take(self._kept)
+        return self._cells[position]
+
+    def texts(self, column: Column) -> tuple[str, ...]:
+        return tuple(map(str, self.cells(column).by_row()))
 
     def numbers(self, column: Column, *, complete: bool = False) -> np.ndarray:
         """Finite numbers. A missing value is NaN or, if `complete`, an error."""
-        position = self.index(column)
-        values = np.array(self._spelling.numbers(self.rows, position, self.columns[position]))
+        values = self._spelling.numbers(self._selection(column))
         if complete and np.isnan(values).any():
             self.fail(
-                f"a value is missing in column '{self.columns[position]}'",
-                "Fill it in; write 0 if that is what is meant.",
+                f"a value is missing in column '{self.columns[self.index(column)]}'",
+                "Fill it in. If empty cells mean 0, add `empty: zero`.",
                 int(np.isnan(values).argmax()),
             )
         return values
 
     def has_numbers(self, column: Column) -> bool:
         position = self.index(column)
-        return any(is_number(row[position]) for row in self.rows)
+        if position not in self._has_numbers:
+            self._has_numbers[position] = any(map(is_number, self.cells(position).distinct))
+        return self._has_numbers[position]
 
-    def dates(self, column: Column) -> tuple[datetime, ...] | None:
-        """The date of each row, or None if the column holds plain numbers."""
-        position = self.index(column)
-        found = self._spelling.dates(self.rows, position, self.columns[position])
-        return None if found is None else tuple(found)
+    def moments(self, column: Column, start: date | None = None) -> CodedColumn[datetime] | None:
+        """The dates as they are written, or None if the column holds plain numbers.
+
+        A named period gives its beginning. Dates with no year take theirs from `start`.
+        """
+        chosen = self._selection(column)
+        found = self._spelling.dates(chosen)
+        if found is None:
+            return None
+        if form := self._spelling.yearless_format(chosen.column, chosen.name):
+            # With no `start` only the differences matter, and 29 February needs a leap year.
+            year = max(moment.year for moment in found)
+            first = found[0].replace(year=year)
+            is_before_leap_day = year > 1900 and first.month > 2
+            start = start or (first.replace(year=year - 1) if is_before_leap_day else first)
+            return self._with_years(chosen, form, midnight(start))
+        return CodedColumn(found, chosen.cells.codes)
+
+    def dates(self, column: Column, start: date | None = None) -> tuple[datetime, ...] | None:
+        """The date of each row, or the beginning of its period; None for plain numbers."""
+        moments = self.moments(column, start)
+        if moments and (period := self.period(column)):
+            moments = CodedColumn(list(map(period.holding, moments.distinct)), moments.codes)
+        return moments.by_row() if moments else None
 
     def period(self, column: Column) -> Period | None:
-        """The kind of period, if each row of the column names a week, a month or a year."""
+        """The kind of period, if each row of the column names a day, week, month or year."""
         position = self.index(column)
         return self._spelling.period(position, self.columns[position])
+
+    def has_no_years(self, column: int) -> bool:
+        """Whether the column holds dates that are written without a year."""
+        return self._spelling.yearless_format(column, self.columns[column]) is not None
 
     def is_missing(self, cell: str) -> bool:
         return self._spelling.is_missing(cell)
@@ -182,73 +264,111 @@ class Table:
     def refuse_serial_dates(self, column: int) -> None:
         if self._spelling.is_serial(column):
             self.fail(
-                f"the time '{self.texts(column)[0]}' looks like a spreadsheet's number for a date",
+                f"the time '{self.row(0)[column]}' looks like a spreadsheet's number for a date",
                 "Add `dates: spreadsheet` if it is one, or else write `start: 0`.",
                 0,
             )
 
-    def date_of(self, node: Node, period: Period | None = None, key: str = "start") -> datetime:
-        """A date given beside the file's settings, where only `dates` can settle its order.
+    def date_of(
+        self,
+        node: Node,
+        period: Period | None = None,
+        key: str = "start",
+        after: date | None = None,
+    ) -> datetime:
+        """A date that is given beside the file's settings, whose order only `dates` can settle.
 
-        It may also name a period like those of the table, and is then its beginning.
+        It may also name a period like those of the table, and is then its beginning. If it has
+        no year, it is the first such date from `after`.
         """
-        text, setting = node.as_text(f"`{key}`"), self._settings.dates
+        text, setting = node.as_text(f"`{key}`"), self.settings.dates
         if period and (begin := period_start(period, text)):
             return begin
-        has_order = setting and setting != "spreadsheet" and setting not in PERIODS
-        readings = {to_date(text, setting)} - {None} if setting and has_order else ()
+        if after and setting and has_no_year(setting):
+            for year in (after.year, after.year + 1):
+                if (day := in_year(text, setting, year)) and day >= midnight(after):
+                    return day
+        readings = {to_date(text, setting)} - {None} if setting and setting != "spreadsheet" else ()
         found = [day for day in readings or {to_date(text, order) for order in DATE_ORDERS} if day]
         if len(found) != 1:
-            fault = "ambiguous" if found else "not a date"
+            problem = "ambiguous" if found else "not a date"
             what = f"the start '{text}'" if key == "start" else f"`{key}`"
-            node.fail(f"{what} is {fault}", "Write it year first, as in 2020-03-31.")
+            node.fail(f"{what} is {problem}", "Write it year first, as in 2020-03-31.")
         return found[0]
 
-    def _check_widths(self, grid: Grid) -> None:
-        """An unquoted comma shifts the cells after it, which must not pass for data."""
-        if not grid.delimiter:
-            return
-        usual = Counter(len(row.cells) for row in self.rows).most_common(1)[0][0]
-        room = len(grid.rows[0].cells)
-        for position, row in enumerate(self.rows):
-            beyond = row.cells[len(self.columns) :]
-            shifted = len(row.cells) > max(usual, room) and not row[len(self.columns) - 1].isalpha()
-            if _extent(row) > room or (
-                grid.delimiter == "," and (any(map(is_number, beyond)) or shifted)
-            ):
+    def _select(self, kept: Indices) -> None:
+        self._kept = kept
+        self._cells: dict[int, CodedColumn[str]] = {}
+        self._has_numbers: dict[int, bool] = {}
+
+    def _selection(self, column: Column) -> Selection:
+        position = self.index(column)
+        return Selection(position, self.columns[position], self.cells(position), self._kept)
+
+    def _with_years(self, chosen: Selection, form: str, start: datetime) -> CodedColumn[datetime]:
+        cells = chosen.cells.by_row()
+        others = (k for k in self.free if k != chosen.column and not self.has_numbers(k))
+        has_groups = any(len(self.cells(column).distinct) > 1 for column in others)
+        keys = list(zip(cells, years_of(cells, form, start, not has_groups), strict=True))
+        code_of = {key: code for code, key in enumerate(dict.fromkeys(keys))}
+        moments = []
+        for cell, year in code_of:
+            if (moment := in_year(cell, form, year)) is None:
                 self.fail(
-                    f"this row has {len(row.cells)} cells, but the header on line "
-                    f"{self.header_line} names {len(self.columns)} columns",
-                    "Put quotes around a cell that holds the delimiter, such as a decimal comma. "
-                    "If that line is not the header, give the right one as `header`.",
-                    position,
+                    f"'{cell}' has no year, and the year that `start` gives it, {year}, has no "
+                    "such day",
+                    "Check `start`, or write the years in the table.",
+                    keys.index((cell, year)),
                 )
+            moments.append(moment)
+        return CodedColumn(moments, np.array([code_of[key] for key in keys]))
 
     def _keep(self, column: Node, wanted: Node) -> int:
+        """Apply one entry of `where`, and return the position of its column."""
         position = self.index(column)
-        name, cells = self.columns[position], list(dict.fromkeys(self.texts(position)))
-        names, kept = Names(cells), set()
+        name, cells = self.columns[position], self.cells(position)
+        names = NameIndex(cells.distinct)
+        kept = np.zeros(len(self), bool)
         for item in wanted.as_list() or (wanted,):
             value = item.as_text(f"the filter on '{name}'")
-            matches = {cells[match] for match in names.folded(value)} or self._on(position, value)
-            if not matches:
+            matches = np.isin(cells.codes, names.folded(value))
+            if not matches.any():
+                matches = self._rows_dated(position, value)
+            if not matches.any():
                 item.fail(
                     f"no row left in '{self.path}' has {quoted([value])} in column '{name}'",
-                    suggest(value, cells, "values"),
+                    suggest(value, cells.distinct, "values"),
                 )
             kept |= matches
-        self.rows = [row for row in self.rows if row[position] in kept]
+        self._select(self._kept[kept])
         return position
 
-    def _on(self, column: int, value: str) -> set[str]:
-        """The cells that spell the date `value` in another way."""
+    def _rows_dated(self, column: int, value: str) -> np.ndarray:
+        """Marks the rows that spell the date `value` in another way."""
         day = to_date(value, "year-first") if value[:4].isdecimal() else None
         moments = self.dates(column) if day else None
-        pairs = zip(self.texts(column), moments or (), strict=False)
-        return {cell for cell, moment in pairs if moment == day}
+        return np.array([moment == day for moment in moments or ()], bool)
 
 
-def _extent(row: Row) -> int:
+def _check_widths(grid: Grid, width: int) -> None:
+    """Refuse a row with too many cells: an unquoted comma shifts the cells that follow it."""
+    head, *body = grid.rows
+    usual = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    room = len(head.cells)
+    for row in (row for row in body if len(row.cells) > width):
+        has_extra_numbers = any(map(is_number, row.cells[width:]))
+        is_shifted = len(row.cells) > max(usual, room) and not row[width - 1].isalpha()
+        if _extent(row) > room or (grid.delimiter == "," and (has_extra_numbers or is_shifted)):
+            grid.settings.fail(
+                f"this row has {len(row.cells)} cells, but the header on line "
+                f"{head.line} names {width} columns",
+                "Put quotes around a cell that holds the delimiter, such as 1,110 or a decimal "
+                "comma. If that line is not the header, give the right one as `header`.",
+                row.line,
+            )
+
+
+def _extent(row: TableRow) -> int:
     extent = len(row.cells)
     while extent and not row.cells[extent - 1]:
         extent -= 1

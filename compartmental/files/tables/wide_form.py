@@ -27,7 +27,7 @@ def wrong_shape(table: Table, found: Sequence[int], axes: Sequence[Axis]) -> NoR
 def read_row(table: Table, axis: Axis) -> np.ndarray:
     columns = table.free or (0,)
     if table.header_line and axis.find(table.columns[columns[0]]) is None:
-        columns = columns[not table.has_numbers(columns[0]) :]
+        columns = columns if table.has_numbers(columns[0]) else columns[1:]
     order = _column_order(table, columns, axis)
     if len(table) > 1:
         table.fail(f"there is a second row of values for {axis.name}", "Choose with `where`.", 1)
@@ -47,7 +47,8 @@ def read_matrix(table: Table, rows: Axis, columns: Axis) -> np.ndarray:
     if side and table.header_line:
         free = [column for column in free if not _is_remark(table, column, rows, columns)]
     top = [table.columns[column] for column in free] if table.header_line else []
-    straight, turned = rows.hits(side) + columns.hits(top), columns.hits(side) + rows.hits(top)
+    straight = rows.hits(side) + columns.hits(top)
+    turned = columns.hits(side) + rows.hits(top)
     if turned > straight or (
         turned == straight > 0 and fold(corner) == fold(columns.name) != fold(rows.name)
     ):

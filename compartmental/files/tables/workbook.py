@@ -12,9 +12,9 @@ from datetime import date, time
 from typing import Any
 
 from compartmental.errors import CompartmentalError, suggest
-from compartmental.files.tables.cells import Names, Row, Stored, check_size, fold, quoted
+from compartmental.files.tables.cells import NameIndex, Stored, TableRow, check_size, fold, quoted
 from compartmental.files.tables.numerals import is_number
-from compartmental.files.tables.settings import Settings
+from compartmental.files.tables.settings import TableSettings
 from compartmental.files.text import tidy
 
 MOST_EXPANDED_BYTES = 256 * 2**20
@@ -28,7 +28,7 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((_ZIP, _COMPOUND_FILE))
 
 
-def read_sheet(data: bytes, settings: Settings) -> tuple[list[Row], Settings]:
+def read_sheet(data: bytes, settings: TableSettings) -> tuple[list[TableRow], TableSettings]:
     """The rows of one sheet, and the settings with the day from which the workbook counts dates."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -60,7 +60,7 @@ def _has_placeholders(data: bytes) -> bool:
         return any(_NOT_COMPUTED.search(archive.read(name)) for name in parts)
 
 
-def _rows(data: bytes, settings: Settings) -> tuple[list[Row], Settings]:
+def _rows(data: bytes, settings: TableSettings) -> tuple[list[TableRow], TableSettings]:
     from openpyxl import load_workbook
 
     values, formulas = (
@@ -68,7 +68,7 @@ def _rows(data: bytes, settings: Settings) -> tuple[list[Row], Settings]:
         for flag in (True, False)
     )
     sheet = _choose(values.worksheets, settings)
-    rows: list[Row] = []
+    rows: list[TableRow] = []
     blanks: set[tuple[int, int]] = set()
     # In a cell that is formatted as a date, 0 is read as midnight.
     no_result = (None, 0, time()) if _has_placeholders(data) else (None,)
@@ -80,7 +80,7 @@ def _rows(data: bytes, settings: Settings) -> tuple[list[Row], Settings]:
             if cell.value in no_result and cell.data_type in "nd" and hasattr(cell, "column")
         )
         if any(texts := [_text(cell.value) for cell in cells]):
-            rows.append(Row(line, texts, after_gap=bool(rows) and rows[-1].line < line - 1))
+            rows.append(TableRow(line, texts, after_gap=bool(rows) and rows[-1].line < line - 1))
     for line, cells in enumerate(_cells(formulas[sheet.title], settings) if blanks else (), 1):
         for cell in cells:
             if cell.data_type == "f" and (line, cell.column) in blanks:
@@ -92,10 +92,10 @@ def _rows(data: bytes, settings: Settings) -> tuple[list[Row], Settings]:
     return rows, replace(settings, epoch=values.epoch)
 
 
-def _choose(sheets: list[Any], settings: Settings) -> Any:
+def _choose(sheets: list[Any], settings: TableSettings) -> Any:
     titles = [tidy(sheet.title) for sheet in sheets]
     if settings.sheet is not None:
-        position = Names(titles).find(settings.sheet)
+        position = NameIndex(titles).find(settings.sheet)
         if position is None:
             settings.fail(
                 f"the workbook has no sheet '{settings.sheet}'",
@@ -117,7 +117,7 @@ def _choose(sheets: list[Any], settings: Settings) -> Any:
     return (used or sheets)[0]
 
 
-def _is_notes(sheet: Any, settings: Settings) -> bool:
+def _is_notes(sheet: Any, settings: TableSettings) -> bool:
     """Whether the sheet reads as notes, with no numbers and nothing side by side."""
     prose = fold(sheet.title) in _NOTES
     for cells in _cells(sheet, settings):
@@ -128,7 +128,7 @@ def _is_notes(sheet: Any, settings: Settings) -> bool:
     return prose
 
 
-def _cells(sheet: Any, settings: Settings) -> Iterator[tuple[Any, ...]]:
+def _cells(sheet: Any, settings: TableSettings) -> Iterator[tuple[Any, ...]]:
     # Some programs record a wrong size, which would cut the table short.
     sheet.reset_dimensions()
     count = 0

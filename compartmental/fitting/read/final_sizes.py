@@ -16,14 +16,15 @@ from compartmental.spec.numbers import read_count
 from compartmental.workflow.opening import placed
 
 NEED = Need(
-    "give the law of the final size",
+    "give the distribution of the final size",
     lambda backend: backend.gives == "size-law",
-    {"duration": False, "floor": 0.0},  # a logarithm needs the tails
+    {"duration": False, "floor": 0.0},  # A log-likelihood needs the far tails too.
 )
 
 
 def read_final_sizes(node: Node, context: Context) -> SizesLikelihood | None:
-    problems, at_least, groups = context.problems, 0, []
+    problems = context.problems
+    at_least = 0
     fields = node.as_fields("`final_sizes`", SIZE_KEYS, problems)
     columns = fields["columns"].as_mapping("`columns`").pairs() if "columns" in fields else []
     for key, _ in columns:
@@ -37,7 +38,8 @@ def read_final_sizes(node: Node, context: Context) -> SizesLikelihood | None:
     table = open_table(context.data)
     groups = _groups(table, fields, {key.text.strip(): column for key, column in columns})
     for group in groups:
-        for row in np.flatnonzero(group.sizes < at_least)[:1]:
+        if (group.sizes < at_least).any():
+            row = np.argmax(group.sizes < at_least)
             message = f"the size {group.sizes[row]} is below `at_least`"
             problems.add(message, "Lower `at_least`, or leave the row out.", group.places[row])
     if problems.found or context.model is None or context.solver is None:
@@ -61,9 +63,10 @@ def _check_key(key: Node, context: Context) -> None:
 
 
 def _groups(table: Table, fields: dict[str, Node], columns: dict[str, Node]) -> list[Group]:
-    sizes, counts = table.numbers(fields["size"]), np.ones(len(table))
+    sizes = table.numbers(fields["size"])
+    counts = np.ones(len(table))
     rows = np.flatnonzero(~np.isnan(sizes))
-    remedy = "Write a whole number, 0 or more."
+    remedy = "Write an integer, 0 or more."
     require_counts(table, fields["size"], sizes[rows], rows, remedy)
     if "count" in fields:
         counts = table.numbers(fields["count"], complete=True)

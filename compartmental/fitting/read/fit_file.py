@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import cast
 
 from compartmental.errors import CompartmentalError, Problems, suggest, warn
+from compartmental.expressions.dates import UNKNOWN_START
 from compartmental.files.nodes import Mapping, Node, from_python
 from compartmental.files.tables.data_frames import with_frames_as_text
 from compartmental.fitting.likelihoods.base import Likelihood, as_noisy
@@ -103,7 +104,8 @@ def read_fit(source: Source, to_fit: bool = True) -> Setup:
         given = opened.model() if "model" in fields else None
     with problems.gather():
         if "estimate" in fields:
-            unknowns = read_unknowns(fields["estimate"], given.start if given else None, problems)
+            start = given.start if given else UNKNOWN_START
+            unknowns = read_unknowns(fields["estimate"], start, problems)
     with problems.gather():
         if given is not None:
             model, extras = _prepared(given, fields, unknowns, problems)

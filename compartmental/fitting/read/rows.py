@@ -8,26 +8,32 @@ from datetime import date
 
 import numpy as np
 
-from compartmental.errors import CompartmentalError, Place, suggest, warn
+from compartmental.compiler.network import compile_model
+from compartmental.errors import CompartmentalError, Place, suggest
+from compartmental.expressions.dates import UNKNOWN_START
 from compartmental.expressions.evaluation import Array
 from compartmental.files.nodes import Node, Scalar
 from compartmental.files.tables import Table, open_table
-from compartmental.files.tables.cells import fold, quoted
 from compartmental.files.tables.timed import TimedTable, find_times
-from compartmental.fitting.read import line_lists
-from compartmental.fitting.read.context import require_counts
+from compartmental.fitting.read import row_warnings
+from compartmental.fitting.read.context import CLOCKS, Context, require_counts
 from compartmental.fitting.read.intervals import all_edges, case_times, interval_starts
-from compartmental.fitting.read.strata import own_column, stratum_rows
-from compartmental.fitting.read.timeline import Timeline, read_timeline, timeline_of
+from compartmental.fitting.read.records import (
+    NO_ROW,
+    Records,
+    incomplete_sums,
+    rises,
+    summed,
+    with_empty_rows_joined,
+    with_zeros,
+)
+from compartmental.fitting.read.strata import StratumFinder, own_column
+from compartmental.fitting.read.timeline import Timeline, timeline_of
+from compartmental.fitting.read.vintages import latest_versions
+from compartmental.schemas.fields import FieldTable
+from compartmental.schemas.series import ROW_KEYS
 from compartmental.schemas.tables import DATA_KEYS
 from compartmental.times import Calendar, Period
-
-__all__ = ["Rows", "SeriesTables", "Timeline", "read_timeline"]
-
-"""The keys of a series that say how to read its rows."""
-_WAYS = ("count", "sum", "replicates")
-_UNEVEN = ("month", "year")
-_NO_ROW = -1
 
 
 @dataclass(frozen=True)
@@ -41,24 +47,71 @@ class Rows:
     places: list[Place]
     columns: dict[str, Array]
     """The other columns that the formulas of the series read."""
-    calendar: tuple[Period, Calendar] | None = None
-    """If the rows are months or years, which differ in length: which, and the date of time 0."""
+    calendar: Calendar | None = None
+    """That of the table if its times are dates, or else that of the model."""
+    period: Period | None = None
+    """The kind of period, if each row names a day, a week, a month or a year."""
+    begins: Array | None = None
+    """If there is a `period`, when that of each row begins."""
+    as_of: float | None = None
+    """The time up to which reports are in the data, if `as_of` or `vintage` gives it."""
+    later: Rows | None = None
+    """The table's rows after the last observation, for their `columns`, which may hold NaN."""
 
 
 @dataclass(frozen=True)
-class _Records:
-    """Observations on their way from the table."""
+class _SeriesKeys:
+    """The keys that say how to read the rows of one series."""
 
-    times: Array
-    values: Array
-    """The observation, and then the other columns that are read."""
-    rows: Array
-    """The row of the table that each comes from, or the first of several, or `_NO_ROW`."""
-    since: Array | None = None
+    key: Scalar
+    """The name of the series."""
+    fields: dict[str, Node]
+    data: dict[str, Node]
 
-    def __getitem__(self, chosen: Array) -> _Records:
-        since = None if self.since is None else self.since[chosen]
-        return _Records(self.times[chosen], self.values[chosen], self.rows[chosen], since)
+    @property
+    def name(self) -> str:
+        return self.key.text.strip()
+
+    @property
+    def combine(self) -> str:
+        """The value of `rows`, or an empty string."""
+        default = "sum" if _choice(self.data, "bands", DATA_KEYS) else ""
+        return _choice(self.data, "rows", DATA_KEYS) or default
+
+    @property
+    def absent(self) -> str:
+        return _choice(self.data, "absent", DATA_KEYS)
+
+    @property
+    def fills_zeros(self) -> bool:
+        return self.absent == "zero" or self.combine == "count"
+
+    @property
+    def interval(self) -> Node | None:
+        return self.fields.get("interval")
+
+    @property
+    def is_cumulative(self) -> bool:
+        return "cumulative" in self.fields and self.fields["cumulative"].as_flag("`cumulative`")
+
+    @property
+    def is_count_per_row(self) -> bool:
+        """Whether each row counts the events of its own interval."""
+        return "incidence" in self.fields and not self.is_cumulative
+
+
+@dataclass
+class _OpenTimeline:
+    """A table's timeline, with what all its series and strata share."""
+
+    timeline: Timeline
+    strata: StratumFinder
+    _numbers: dict[int, Array] = field(default_factory=dict)
+
+    def numbers(self, column: int) -> Array:
+        if column not in self._numbers:
+            self._numbers[column] = self.timeline.table.numbers(column)
+        return self._numbers[column]
 
 
 @dataclass
@@ -73,11 +126,19 @@ class SeriesTables:
     is_timed: bool = False
     """Whether the model has events or rates that depend on time."""
     calendars: set[Calendar] = field(default_factory=set)
-    """The dates that the tables read so far take for time 0."""
+    """The calendars of the tables that have been read so far."""
     _tables: dict[int, Table] = field(default_factory=dict)
+    _timelines: dict[tuple[int, bool], _OpenTimeline] = field(default_factory=dict)
     _counted: dict[tuple[int, tuple[str, ...]], str] = field(default_factory=dict)
     """For each line list and stratum, the series that counts its cases."""
-    _timelines: dict[tuple[int, bool], Timeline] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, context: Context) -> SeriesTables:
+        model = context.model
+        if model is None:
+            return cls(context.data, UNKNOWN_START)
+        is_timed = bool(CLOCKS & compile_model(model).features.keys())
+        return cls(context.data, model.start, model.dimensions, is_timed)
 
     def rows(
         self,
@@ -91,60 +152,77 @@ class SeriesTables:
 
         Args:
             key: The name of the series, with no brackets.
-            fields: Its keys.
-            counts: Whether values must be whole numbers.
+            fields: The keys of the series.
+            counts: Whether the observations must be integers from 0.
             names: Those that are columns are read too, and a row that lacks one is an error.
             strata: For one stratum, its label in each dimension.
         """
-        data, strata, name = self._data(fields.get("data")), strata or {}, key.text.strip()
-        how = _choice(data, "rows", _WAYS)
-        source, named = id(fields.get("data")), fields.get("column", key)
-        table = self._tables[source] = self._tables.get(source) or open_table(data)
-        own = None if "by" in fields else own_column(table, named.as_text("`column`"), strata)
-        timeline = self._timeline(source, data, own or named.as_text("`column`"))
-        table, whole = timeline.table, timeline
-        if not own:
-            among = self.dimensions if how == "count" else None
-            timeline = timeline.only(stratum_rows(table, strata, key, fields.get("by"), among))
+        keys = _SeriesKeys(key, fields, series_data(self.data, fields.get("data")))
+        strata = strata or {}
+        source = id(fields.get("data"))
+        if source not in self._tables:
+            self._tables[source] = open_table(keys.data)
+        named = fields.get("column", key)
+        heading = named.as_text("`column`")
+        own = None if "by" in fields else own_column(self._tables[source], heading, strata)
+        opened = self._open(source, keys, own or heading)
+        timeline = opened.timeline
+        table = timeline.table
         others = [other for other in names if other in table]
-        if how == "count":
+        if not own and (strata or "by" in fields):
+            timeline = timeline.only(opened.strata.rows(strata, key, fields.get("by")))
+        if keys.combine == "count":
             column = timeline.timed.column
-            records = _cases(timeline, fields, data["rows"], others)
+            written = _cases(timeline, keys, others)
             self._count_once(source, strata, key)
         else:
-            column = table.index(own) if own else _value_column(timeline.timed, key, fields)
-            values = np.column_stack([timeline.numbers(column), *map(timeline.numbers, others)])
-            records = _Records(timeline.times, values, timeline.rows)
-        records = _with_intervals(records, timeline, whole, fields, data, key)
-        if _choice(fields, "revisions", ("skip",)):
-            records = records[~(records.values[:, 0] < 0)]
-        records = records[timeline.inside(records.times) & ~np.isnan(records.values[:, 0])]
+            column = table.index(own) if own else _value_column(timeline.timed, keys)
+            columns = [column, *map(table.index, others)]
+            timeline = _latest(timeline, keys, columns)
+            values = np.column_stack([opened.numbers(each)[timeline.rows] for each in columns])
+            written = Records(timeline.times, values, timeline.rows)
+        if keys.combine in ("count", "sum"):
+            written = _summed(written, timeline, keys)
+        every = _with_intervals(written, timeline, opened.timeline, keys)
+        if _choice(fields, "revisions", ROW_KEYS):
+            every = every[~(every.observed < 0)]
+        every = every[timeline.inside(every.times)]
+        records = every[~np.isnan(every.observed)]
         if not len(records.times):
-            named.fail(f"the series '{name}' has no values", "Check the column, `from` and `to`.")
+            remedy = "Check the column, `from` and `to`."
+            named.fail(f"the series '{keys.name}' has no values", remedy)
         _require_started(timeline, records)
-        if all(self.dimensions.get(dim, [x])[0] == x for dim, x in strata.items()):
-            is_incidence = "incidence" in fields and not _is_cumulative(fields)
-            if is_incidence and how in ("count", "sum"):
-                self._warn_of_slips(whole, records, key, data)
-            elif not how or (how == "sum" and not others):  # tests and positives do add up
-                line_lists.warn_of_merged_days(timeline, key, how, is_incidence)
         if counts:
             _require_counts(table, column, records)
-        for row, other in np.argwhere(np.isnan(records.values[:, 1:]))[:1]:
-            table.fail(
-                f"the series '{name}' needs '{others[other]}' at time {records.times[row]:g}",
-                "Fill it in, or give the row an empty observation.",
-                None if records.rows[row] == _NO_ROW else int(records.rows[row]),
-            )
-        if not how:
-            _warn_of_other_groups(timeline.timed, records)
-        if "absent" not in data and how != "count" and "cumulative" not in fields:
-            _warn_of_absent_zeros(records, key)
-        places = [Place(str(table.path)) if r == _NO_ROW else table.place(r) for r in records.rows]
-        columns = dict(zip(others, records.values[:, 1:].T, strict=True))
-        period, origin = timeline.period, timeline.read.calendar
-        calendar = (period, origin) if period and origin and period.name in _UNEVEN else None
-        return Rows(records.times, records.values[:, 0], records.since, places, columns, calendar)
+        _require_columns(table, records, keys.name, others)
+        if all(self.dimensions.get(dim, [label])[0] == label for dim, label in strata.items()):
+            self._warn_of_times(opened.timeline, timeline, records, keys, bool(others))
+        _warn_of_values(timeline, every, column, keys)
+        later = written[written.times > records.times[-1]]
+        later = later[np.unique(later.times, return_index=True)[1]]
+        rows = _as_rows(records, timeline, others)
+        if not len(later.times):
+            return rows
+        return replace(
+            rows, later=_as_rows(later.without_values(later.times > 0), timeline, others)
+        )
+
+    def _open(self, source: int, keys: _SeriesKeys, column: str) -> _OpenTimeline:
+        table, data = self._tables[source], keys.data
+        # A table that lacks the series' column may be wide, and so have other rows.
+        which = (source, column in table)
+        if which not in self._timelines:
+            ignored = [table.index(data["vintage"])] if "vintage" in data else []
+            timed = find_times(table, data.get("time"), [column], ignored)
+            is_line_list = keys.combine == "count"
+            if is_line_list:
+                timed = row_warnings.without_undated_cases(timed)
+            timeline = timeline_of(timed, data, True, self.start)
+            finder = StratumFinder(timeline.table, self.dimensions, is_line_list, "bands" in data)
+            self._timelines[which] = _OpenTimeline(timeline, finder)
+            if timeline.calendar:
+                self.calendars.add(timeline.calendar)
+        return self._timelines[which]
 
     def _count_once(self, source: int, strata: Mapping[str, str], key: Scalar) -> None:
         name = key.text.strip()
@@ -155,143 +233,172 @@ class SeriesTables:
                 "or dates, as in `data: {where: {age: child}}`.",
             )
 
-    def _warn_of_slips(
-        self, timeline: Timeline, records: _Records, key: Scalar, data: dict[str, Node]
+    def _warn_of_times(
+        self,
+        all_strata: Timeline,
+        timeline: Timeline,
+        records: Records,
+        keys: _SeriesKeys,
+        reads_columns: bool,
     ) -> None:
-        assert records.since is not None
-        how = _choice(data, "rows", _WAYS)
-        if how == "count" or timeline.period:
-            line_lists.warn_of_unfinished_interval(timeline, records.since[-1], records.times[-1])
-            # Where absent days are zeros, they are so from time 0 unless `from` says otherwise.
-            if "from" in data or not _fills_zeros(data):
-                line_lists.warn_of_late_first_row(timeline, records.since[0], records.times[0])
-        if how == "count":
-            line_lists.warn_of_counts(timeline, key)
-            line_lists.warn_of_stray_date(timeline, records.times)
-            if self.is_timed:
-                line_lists.warn_of_early_dates(timeline, key)
-
-    def _data(self, own: Node | None) -> dict[str, Node]:
-        if own is None or isinstance(own, Scalar):
-            return self.data | ({"file": own} if own else {})
-        fields = own.as_fields("`data`", DATA_KEYS)
-        given = own.as_mapping("`data`").entries
-        return {key: node for key, node in self.data.items() if key not in given} | fields
-
-    def _timeline(self, source: int, data: dict[str, Node], column: str) -> Timeline:
-        table = self._tables[source]
-        if (source, column in table) not in self._timelines:
-            timed = find_times(table, data.get("time"), [column])
-            if "rows" in data and data["rows"].as_text("`rows`") == "count":
-                timed = line_lists.without_undated_cases(timed)
-            self._timelines[source, column in table] = timeline_of(timed, data, True, self.start)
-        timeline = self._timelines[source, column in table]
-        if timeline.calendar:
-            self.calendars.add(timeline.calendar)
-        return timeline
+        """Issue the warnings that concern a whole series, and not one of its strata."""
+        combine, key = keys.combine, keys.key
+        if keys.is_count_per_row and combine in ("count", "sum"):
+            assert records.since is not None
+            if combine == "count" or timeline.period:
+                row_warnings.unfinished_interval(all_strata, records.since[-1], records.times[-1])
+                # Where absent days are zeros, they are so from time 0 unless `from` says otherwise.
+                if "from" in keys.data or not keys.fills_zeros:
+                    row_warnings.late_first_row(all_strata, records.since[0], records.times[0])
+        elif not combine or (combine == "sum" and not reads_columns):  # Tests and positives add up.
+            row_warnings.merged_days(timeline, key, combine, keys.is_count_per_row)
+        if combine == "count":
+            row_warnings.counts_in_line_list(all_strata, key)
+            row_warnings.stray_date(all_strata, records.times)
+        elif keys.is_count_per_row and not keys.interval and keys.absent != "missing":
+            row_warnings.spaced_periods(timeline, key, keys.fills_zeros)
+        if self.is_timed and (combine == "count" or (self.start and _is_daily(records))):
+            row_warnings.early_dates(timeline, key, is_line_list=combine == "count")
 
 
-def _choice(fields: dict[str, Node], key: str, choices: tuple[str, ...]) -> str:
-    return fields[key].as_choice(f"`{key}`", choices) if key in fields else ""
+def series_data(main: dict[str, Node], own: Node | None) -> dict[str, Node]:
+    """The entries of the main `data`, with those that a series' own `data` replaces or removes."""
+    if own is None:
+        return main
+    if isinstance(own, Scalar):
+        return main | {"file": own}
+    fields = own.as_fields("`data`", DATA_KEYS)
+    given = own.as_mapping("`data`").entries
+    return {key: node for key, node in main.items() if key not in given} | fields
 
 
-def _is_cumulative(fields: dict[str, Node]) -> bool:
-    return "cumulative" in fields and fields["cumulative"].as_flag("`cumulative`")
+def _choice(fields: dict[str, Node], key: str, table: FieldTable) -> str:
+    return fields[key].as_choice(f"`{key}`", table[key].choices) if key in fields else ""
 
 
-def _fills_zeros(data: dict[str, Node]) -> bool:
-    is_zero = _choice(data, "absent", ("zero", "missing")) == "zero"
-    return is_zero or _choice(data, "rows", _WAYS) == "count"
+def _is_daily(records: Records) -> bool:
+    """Whether most rows count the events of one day."""
+    return records.since is not None and bool(np.median(records.times - records.since) == 1)
 
 
-def _value_column(timed: TimedTable, key: Scalar, fields: dict[str, Node]) -> int:
-    table, name = timed.table, key.text.strip()
-    if "column" in fields or name in table:
-        return table.index(fields.get("column", key))
+def _value_column(timed: TimedTable, keys: _SeriesKeys) -> int:
+    table, name = timed.table, keys.name
+    if "column" in keys.fields or name in table:
+        return table.index(keys.fields.get("column", keys.key))
     if timed.values is not None:
         return timed.values
     remedy = suggest(name, filter(None, table.columns), "columns")
     if not remedy.startswith("Did"):
         remedy += " Choose one with `column`."
-        remedy += " If each row is one case, add `rows: count` under `data`." * (
-            "incidence" in fields
-        )
-    raise CompartmentalError(f"'{table.path}' has no column '{name}'", remedy, key.place)
+        if "incidence" in keys.fields:
+            remedy += " If each row is one case, add `rows: count` under `data`."
+    raise CompartmentalError(f"'{table.path}' has no column '{name}'", remedy, keys.key.place)
 
 
-def _cases(timeline: Timeline, fields: dict[str, Node], rows: Node, others: list[str]) -> _Records:
+def _latest(timeline: Timeline, keys: _SeriesKeys, columns: list[int]) -> Timeline:
+    """Keep the latest version of each row. `columns` are those whose values are read."""
+    if timeline.vintages is None:
+        return timeline
+    table, timed = timeline.table, timeline.timed
+    values = {*columns, timed.column, *timed.parts, table.index(keys.data["vintage"])}
+    written = timeline.read.written
+    return timeline.only(latest_versions(table, timeline.rows, written, timeline.vintages, values))
+
+
+def _cases(timeline: Timeline, keys: _SeriesKeys, others: list[str]) -> Records:
     """Each row of a line list as a count of 1."""
-    if "incidence" not in fields or fields.keys() & {"cumulative", "column"} or others:
-        rows.fail(
+    if "incidence" not in keys.fields or keys.fields.keys() & {"cumulative", "column"} or others:
+        keys.data["rows"].fail(
             "a line list gives incidence, with no `cumulative` and no column to read",
             "For a series that reads a column, write `data: {rows: null}` in that series.",
         )
-    times = case_times(timeline, fields.get("interval"))
-    return _Records(times, np.ones((len(times), 1)), timeline.rows)
+    times = case_times(timeline, keys.interval)
+    return Records(times, np.ones((len(times), 1)), timeline.rows)
+
+
+def _summed(records: Records, timeline: Timeline, keys: _SeriesKeys) -> Records:
+    """Add up the rows of each time. A sum that lacks a row is missing, unless absent means 0."""
+    if timeline.table.settings.empty == "next":
+        keys.data["empty"].fail(
+            "`empty: next` cannot be used on rows that are added up",
+            "Fit the rows as they are, or write `empty: zero`.",
+        )
+    records = summed(records)
+    if keys.fills_zeros:
+        return records
+    is_confirmed = keys.absent == "missing"
+    lacking = incomplete_sums(timeline, keys.is_count_per_row, checks_ends=is_confirmed)
+    is_incomplete = np.isin(records.times, lacking) & ~np.isnan(records.observed)
+    is_fitted = timeline.inside(records.times)
+    if not is_confirmed and (is_incomplete & is_fitted).any():
+        # Where no sum has all its rows, the table cannot mean them to be unknown.
+        is_kept = is_incomplete[is_fitted].all()
+        row_warnings.incomplete_sums(timeline, records[is_incomplete & is_fitted], is_kept)
+        if is_kept:
+            return records
+    return records.without_values(is_incomplete)
 
 
 def _with_intervals(
-    records: _Records,
-    timeline: Timeline,
-    whole: Timeline,
-    fields: dict[str, Node],
-    data: dict[str, Node],
-    key: Scalar,
-) -> _Records:
-    """Add up rows as `rows` says, and give incidence its intervals. `whole` has all the strata."""
-    how, interval = _choice(data, "rows", _WAYS), fields.get("interval")
-    fill = _fills_zeros(data)
-    if how in ("count", "sum"):
-        records = _summed(records)
+    records: Records, timeline: Timeline, all_strata: Timeline, keys: _SeriesKeys
+) -> Records:
+    """Give each record of incidence its interval, and fill in zeros if the file says so."""
+    interval = keys.interval
+    if keys.combine in ("count", "sum"):
         timeline = replace(timeline, rows=records.rows)
-    if _is_cumulative(fields):
+    if keys.is_cumulative:
         if interval is not None:
             interval.fail("a running total has no `interval`", "Remove it.")
-        return _rises(records, timeline)
-    if "incidence" not in fields:
+        return rises(records, timeline)
+    if "incidence" not in keys.fields:
         return records
-    if not fill:
-        return replace(records, since=interval_starts(timeline, interval, fields["incidence"]))
-    times = whole.times
-    if how == "count":
-        times = case_times(whole, interval)
-        # Without a length, the intervals of a line list are 1 long however sparse the cases are.
-        interval = interval or (None if timeline.period else replace(key, text="1"))
-    return _with_zeros(records, all_edges(timeline, times, interval, key))
+    if keys.fills_zeros:
+        times = all_strata.distinct_times
+        if keys.combine == "count":
+            times = case_times(all_strata, interval, times)
+            if not interval and not timeline.period:
+                # The intervals of a line list are 1 long, however sparse the cases are.
+                interval = replace(keys.key, text="1")
+        records = with_zeros(records, all_edges(timeline, times, interval, keys.key))
+    else:
+        since = interval_starts(timeline, interval, keys.fields["incidence"])
+        records = replace(records, since=since)
+    return with_empty_rows_joined(records) if timeline.table.settings.empty == "next" else records
 
 
-def _summed(records: _Records) -> _Records:
-    times, first = np.unique(records.times, return_index=True)
-    values = np.add.reduceat(records.values, first) if len(first) else records.values
-    return _Records(times, values, records.rows[first])
+def _warn_of_values(timeline: Timeline, every: Records, column: int, keys: _SeriesKeys) -> None:
+    """Issue the warnings that concern one stratum. `every` includes the rows with no value."""
+    records = every[~np.isnan(every.observed)]
+    if not keys.combine:
+        row_warnings.other_groups(timeline, records, keys.data.get("vintage"))
+    if not keys.is_count_per_row or keys.combine == "count":
+        return
+    if "empty" not in keys.data and row_warnings.empty_rows(timeline, every, column, keys.interval):
+        return
+    if not keys.absent and "empty" not in keys.data:
+        row_warnings.absent_zeros(records, keys.key)
 
 
-def _rises(records: _Records, timeline: Timeline) -> _Records:
-    """The rise of a running total since its last known value."""
-    known = records[~np.isnan(records.values[:, 0])]
-    for repeat in np.flatnonzero(np.diff(known.times) == 0)[:1] + 1:
-        timeline.table.fail(
-            f"the running total at {timeline.written(known.rows[repeat])} is given twice",
-            "Choose rows with `where`, or add them up with `rows: sum`.",
-            int(known.rows[repeat]),
-        )
-    values = np.column_stack([np.diff(known.values[:, 0]), known.values[1:, 1:]])
-    return _Records(known.times[1:], values, known.rows[1:], known.times[:-1])
+def _as_rows(records: Records, timeline: Timeline, others: list[str]) -> Rows:
+    table, period, calendar = timeline.table, timeline.period, timeline.calendar
+    begins = None
+    if period and calendar:
+        moments = (calendar.moment(time - 0.5) for time in records.times)
+        begins = np.array([calendar.time(period.holding(moment)) for moment in moments])
+    return Rows(
+        times=records.times,
+        observed=records.observed,
+        since=records.since,
+        places=[Place(str(table.path)) if r == NO_ROW else table.place(r) for r in records.rows],
+        columns=dict(zip(others, records.values[:, 1:].T, strict=True)),
+        calendar=calendar,
+        period=period,
+        begins=begins,
+        as_of=timeline.as_of,
+    )
 
 
-def _with_zeros(records: _Records, edges: Array) -> _Records:
-    """Add a 0 for each interval that has no row. A row before the first edge begins before 0."""
-    absent = np.setdiff1d(edges[1:], records.times)
-    zeros = np.full((len(absent), records.values.shape[1]), np.nan)
-    zeros[:, 0] = 0
-    times = np.append(records.times, absent)
-    rows = np.append(records.rows, np.full(len(absent), _NO_ROW))
-    since = np.append(-np.inf, edges)[np.searchsorted(edges, times)]
-    joined = _Records(times, np.vstack([records.values, zeros]), rows, since)
-    return joined[np.argsort(times, kind="stable")]
-
-
-def _require_started(timeline: Timeline, records: _Records) -> None:
+def _require_started(timeline: Timeline, records: Records) -> None:
     times, since = records.times, records.since
     early = times < 0 if since is None else (since < 0) | (times <= 0)
     if not early.any():
@@ -300,51 +407,29 @@ def _require_started(timeline: Timeline, records: _Records) -> None:
     remedy = "Move `start` earlier" if timeline.read.calendar else "Count the times from the start"
     if not early.all():
         remedy += f", or leave the early rows out with `from: {timeline.text(times[~early][0])}`"
-    timeline.table.fail(
-        f"the row at {timeline.written(first)} "
-        + ("comes" if since is None else "counts what happened")
-        + " before the model starts",
-        remedy + ".",
-        first,
-    )
+    verb = "comes" if since is None else "counts what happened"
+    message = f"the row at {timeline.written(first)} {verb} before the model starts"
+    timeline.table.fail(message, f"{remedy}.", first)
 
 
-def _require_counts(table: Table, column: int, records: _Records) -> None:
-    remedy = "This noise needs whole numbers from 0 (for a running total, its rises). "
-    if (records.values[:, 0] < 0).any():
+def _require_counts(table: Table, column: int, records: Records) -> None:
+    remedy = "This noise needs integers from 0 (for a running total, its rises). "
+    if (records.observed < 0).any():
         remedy += "If the count was revised downwards, `revisions: skip` leaves out just that row."
     else:
-        remedy += "Empty the cell, or use `noise: normal`."
-    require_counts(table, column, records.values[:, 0], records.rows, remedy)
+        remedy += (
+            "Empty the cell, or use `noise: normal`. If a point separates thousands, add "
+            "`decimal: comma`."
+        )
+    require_counts(table, column, records.observed, records.rows, remedy)
 
 
-def _warn_of_other_groups(timed: TimedTable, records: _Records) -> None:
-    """Rows of one time that differ in a word are more likely places or ages than replicates."""
-    table = timed.table
-    for repeat in np.flatnonzero(np.diff(records.times) == 0)[:1]:
-        first, second = (table.rows[row] for row in records.rows[repeat : repeat + 2])
-        for column, name in enumerate(table.columns):
-            differs = first[column] != second[column] and column != timed.column
-            if differs and not table.has_numbers(column) and not fold(name).startswith("rep"):
-                warn(
-                    f"rows of one time are taken as replicates, but they differ in '{name}': "
-                    + quoted([first[column], second[column]]),
-                    "Under `data`, choose some with `where`, add them up with `rows: sum`, "
-                    "or confirm this with `rows: replicates`.",
-                    table.place(records.rows[repeat + 1]),
-                )
-                return
-
-
-def _warn_of_absent_zeros(records: _Records, key: Scalar) -> None:
-    """Counts that go down to 1, have no 0 and skip intervals have probably lost their zeros."""
-    if records.since is None or records.values[:, 0].min() != 1:
-        return
-    if (gaps := np.sum(records.since[1:] > records.times[:-1])) > 1:
-        warn(
-            f"the series '{key.text.strip()}' has {gaps} gaps and no 0; "
-            "the gaps are taken as unknown",
-            "If times with no cases are left out, add `absent: zero` under `data`. "
-            "If not, confirm this with `absent: missing`.",
-            key.place,
+def _require_columns(table: Table, records: Records, name: str, others: list[str]) -> None:
+    lacking = np.argwhere(np.isnan(records.values[:, 1:]))
+    if len(lacking):
+        row, other = lacking[0]
+        table.fail(
+            f"the series '{name}' needs '{others[other]}' at time {records.times[row]:g}",
+            "Fill it in, or give the row an empty observation.",
+            None if records.rows[row] == NO_ROW else int(records.rows[row]),
         )

@@ -7,10 +7,10 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import date
 from itertools import chain, product
+from typing import Any
 
 import numpy as np
 
-from compartmental.compiler.network import compile_model
 from compartmental.errors import CompartmentalError, Problems
 from compartmental.expressions.tree import ONE, ZERO, Call, Expr, Loop, Number, Ref, Sum, refs
 from compartmental.files.nodes import Mapping, Node, Scalar
@@ -18,7 +18,7 @@ from compartmental.fitting.likelihoods.deterministic import PathLikelihood
 from compartmental.fitting.likelihoods.forward import ForwardLikelihood
 from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
 from compartmental.fitting.likelihoods.series import COLUMN, EXPECTED, Observed, SeriesLikelihood
-from compartmental.fitting.read.context import CLOCKS, Context, Need
+from compartmental.fitting.read.context import Context, Need
 from compartmental.fitting.read.rows import Rows, SeriesTables
 from compartmental.plugin.contract import Backend
 from compartmental.plugin.noise import Noise
@@ -49,9 +49,7 @@ NEED = Need(
 
 def read_series(node: Node, context: Context) -> SeriesLikelihood | None:
     model, solver = context.model, context.solver
-    start, dimensions = (model.start, model.dimensions) if model else (None, {})
-    is_timed = model is not None and bool(CLOCKS & compile_model(model).features.keys())
-    reader = _Reader(context, SeriesTables(context.data, start, dimensions, is_timed))
+    reader = _Reader(context, SeriesTables.of(context))
     pairs, series = node.as_mapping("`series`").pairs(), []
     if not pairs:
         node.fail("`series` names no column", "Add `cases: {prevalence: I, noise: poisson}`.")
@@ -135,7 +133,7 @@ class _Reader:
         parameters = {word: formulas[word] for word in noise.parameters if word in formulas}
         self._check(noise, parameters, fields, signal)
         common = signal, noise.name, formulas.get("prevalence"), formulas["reporting"], parameters
-        return [Observed(*common, k, each, **vars(rows[k])) for k, each in enumerate(strata)]
+        return [Observed(*common, k, each, **_row_fields(rows[k])) for k, each in enumerate(strata)]
 
     def _rows(
         self, name: Scalar, fields: dict[str, Node], counts: bool, strata: list[dict[str, str]]
@@ -236,6 +234,12 @@ class _Reader:
                     "gives their mean",
                     "Use `noise: poisson`, or write it into the model as a compartment.",
                 )
+
+
+def _row_fields(rows: Rows) -> dict[str, Any]:
+    kept = {key: getattr(rows, key) for key in ("times", "observed", "since", "places", "columns")}
+    is_uneven = rows.period and rows.period.name in ("month", "year")
+    return kept | {"calendar": (rows.period, rows.calendar) if is_uneven else None}
 
 
 def _noise(key: Scalar, fields: dict[str, Node], noises: dict[str, Noise]) -> Noise:

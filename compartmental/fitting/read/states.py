@@ -8,18 +8,19 @@ import numpy as np
 
 from compartmental.compiler.network import Network, compile_model
 from compartmental.errors import CompartmentalError, Place
+from compartmental.expressions.dates import UNKNOWN_START
 from compartmental.expressions.evaluation import Array
 from compartmental.files.nodes import Mapping as MappingNode
 from compartmental.files.nodes import Node
 from compartmental.fitting.likelihoods.states import StatesLikelihood
 from compartmental.fitting.read.context import CLOCKS, Context, Need, require_counts
-from compartmental.fitting.read.rows import Timeline, read_timeline
+from compartmental.fitting.read.timeline import Timeline, read_timeline
 from compartmental.fitting.unknowns import feeding_counts
 from compartmental.spec.changes import settable
 from compartmental.spec.model import Model, definition_of
 from compartmental.times import Calendar
 
-NEED = Need("give the chance of moving between states", lambda b: b.transition is not None)
+NEED = Need("give the probability of moving between states", lambda b: b.transition is not None)
 
 
 def read_states(node: Node, context: Context) -> StatesLikelihood | None:
@@ -28,7 +29,7 @@ def read_states(node: Node, context: Context) -> StatesLikelihood | None:
     if not pairs:
         node.fail("`states` names no compartment", "List them, as in `states: [S, I, R]`.")
     timed = model is not None and bool(CLOCKS & compile_model(model).features.keys())
-    timeline = read_timeline(context.data, timed, model.start if model else None)
+    timeline = read_timeline(context.data, timed, model.start if model else UNKNOWN_START)
     columns: dict[int, Array] = {}
     for key, column in pairs:
         with problems.gather():
@@ -58,7 +59,7 @@ def read_states(node: Node, context: Context) -> StatesLikelihood | None:
 def _counts(timeline: Timeline, column: Node) -> Array:
     counts = timeline.numbers(column)
     known = timeline.kept & ~np.isnan(counts)
-    remedy = "A state is made of whole numbers, 0 or more."
+    remedy = "A state is made of integers, 0 or more."
     require_counts(timeline.table, column, counts[known], timeline.rows[known], remedy)
     return counts
 
@@ -86,10 +87,10 @@ def _refuse_unseen(node: Node, context: Context, model: Model) -> None:
         )
     if "triggered-events" in compile_model(model).features:
         node.fail(
-            "the model has events triggered by a test, whose past the counts do not show",
+            "the model has events triggered by a condition, whose past the counts do not show",
             "Give them a time with `at`, or fit the counts as `series`.",
         )
-    for each in feeding_counts(model, context.unknowns):
+    if each := next(iter(feeding_counts(model, context.unknowns)), None):
         raise CompartmentalError(
             f"cannot estimate '{each.key}': it sets initial counts, which the first row gives",
             "Remove it from `estimate`.",
@@ -99,11 +100,12 @@ def _refuse_unseen(node: Node, context: Context, model: Model) -> None:
 
 def _complete_rows(node: Node, timeline: Timeline, counts: Array, timed: bool) -> Array:
     missing = np.isnan(counts)
-    for row in np.flatnonzero(timeline.kept & missing.any(axis=1) & ~missing.all(axis=1))[:1]:
+    is_partial = timeline.kept & missing.any(axis=1) & ~missing.all(axis=1)
+    if is_partial.any():
         timeline.table.fail(
             "this row gives only a part of the state",
             "Fill it in or remove it. Data that are never complete are fitted as `series`.",
-            int(timeline.rows[row]),
+            int(timeline.rows[is_partial.argmax()]),
         )
     used = np.flatnonzero(timeline.kept & ~missing.any(axis=1))
     if len(used) < 2:
@@ -131,7 +133,9 @@ def _completed(node: Node, network: Network, seen: dict[int, Array], places: lis
             )
         lacking = laws @ (network.initial() - states).T
         states[:, unseen] = np.linalg.lstsq(laws[:, unseen], lacking)[0].T
-    for row, state in np.argwhere((states < -1e-6) | (np.abs(states - states.round()) > 1e-6))[:1]:
+    invalid = np.argwhere((states < -1e-6) | (np.abs(states - states.round()) > 1e-6))
+    if len(invalid):
+        row, state = invalid[0]
         raise CompartmentalError(
             f"the model's totals leave {network.labels.state(state)} = {states[row, state]:g} here",
             "Give the right population under `set`, or give it a column.",
@@ -141,12 +145,14 @@ def _completed(node: Node, network: Network, seen: dict[int, Array], places: lis
 
 
 def _require_conserved(network: Network, states: Array, places: list[Place]) -> None:
-    """A population that differs from the model's would silently rescale a rate such as b*S*I/N."""
+    """Refuse totals that differ from the model's, which would rescale a rate such as b*S*I/N."""
     if network.features.keys() & {"timed-events"}:
         return
     laws = network.conservation_laws.toarray()
     totals, wanted = states @ laws.T, laws @ network.initial()
-    for row, law in np.argwhere(np.abs(totals - wanted) > 1e-6)[:1]:
+    broken = np.argwhere(np.abs(totals - wanted) > 1e-6)
+    if len(broken):
+        row, law = broken[0]
         terms = (
             (f"{weight:g} " if weight != 1 else "") + network.labels.state(k)
             for k, weight in enumerate(laws[law])

@@ -1,8 +1,9 @@
-"""Which rows and which column of a table hold one stratum of a series."""
+"""Finds the rows, or the column, of a table that hold one stratum of a series."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,7 +11,11 @@ from compartmental.errors import suggest, warn
 from compartmental.expressions.evaluation import Array
 from compartmental.files.nodes import Node
 from compartmental.files.tables import Table
+from compartmental.files.tables.bands import as_bands, containing, tiling_problem, to_band
 from compartmental.files.tables.cells import fold, quoted
+from compartmental.files.tables.labels import BANDS_REMEDY
+
+_NO_ROWS = np.zeros(0, np.intp)
 
 
 def own_column(table: Table, name: str, strata: Mapping[str, str]) -> str | None:
@@ -20,63 +25,107 @@ def own_column(table: Table, name: str, strata: Mapping[str, str]) -> str | None
     return next((each for each in spellings if labels and each in table), None)
 
 
-def stratum_rows(
-    table: Table,
-    strata: Mapping[str, str],
-    key: Node,
-    by: Node | None,
-    cases_among: Mapping[str, Sequence[str]] | None,
-) -> Array:
-    """Marks the stratum's rows in a long table. `strata` gives its label in each dimension.
+@dataclass
+class StratumFinder:
+    """Finds strata in a long table. Each column of labels is grouped once, for all the strata."""
 
-    For a line list, `cases_among` gives all the labels, since no case may go missing in silence.
-    """
-    chosen, named = np.ones(len(table), bool), by.as_list() if by else ()
-    if by and len(named) != len(strata):
-        by.fail(
-            f"`by` must name a column of labels for each of [{', '.join(strata)}]",
-            "List them in that order. A series with no strata picks its rows with `where`.",
-        )
-    for number, (dimension, label) in enumerate(strata.items()):
-        column = table.index(named[number]) if named else _holding(table, dimension, label, key)
-        matches = _matches(table, column, label)
-        if not matches.any():
-            message = f"no row has {quoted([label])} in column '{table.columns[column]}'"
-            remedy = suggest(label, set(table.texts(column)), "values")
-            if cases_among is None:
-                key.fail(message, remedy)
-            warn(f"{message}, so it has no cases", remedy, key.place)
-        if cases_among and dimension in cases_among:
-            _warn_of_strays(table, column, dimension, cases_among[dimension])
-        chosen &= matches
-    return chosen
+    table: Table
+    dimensions: Mapping[str, Sequence[str]]
+    """The labels of the model's dimensions."""
+    is_line_list: bool
+    """If so, a stratum may have no rows, and a row that is in no stratum gets a warning."""
+    sums_bands: bool
+    """Whether a row belongs to the band, such as 0-4, that contains its label."""
+    _groups: dict[tuple[int, str], dict[str, Array]] = field(default_factory=dict)
+    _checked: set[tuple[int, str]] = field(default_factory=set)
 
+    def rows(self, strata: Mapping[str, str], key: Node, by: Node | None) -> Array:
+        """The positions of a stratum's rows. `strata` gives its label in each dimension."""
+        table, named = self.table, by.as_list() if by else ()
+        if by and len(named) != len(strata):
+            by.fail(
+                f"`by` must name a column of labels for each of [{', '.join(strata)}]",
+                "List them in that order. A series with no strata picks its rows with `where`.",
+            )
+        chosen = []
+        for number, (dimension, label) in enumerate(strata.items()):
+            column = table.index(named[number]) if named else self._column(dimension, label, key)
+            chosen.append(self._grouped(column, dimension).get(fold(label), _NO_ROWS))
+            if not len(chosen[-1]):
+                self._report_absent(column, label, key)
+            if (column, dimension) not in self._checked and dimension in self.dimensions:
+                self._checked.add((column, dimension))
+                self._check_labels(column, dimension)
+        if not chosen:
+            return np.arange(len(table))
+        rows, *others = sorted(chosen, key=len)
+        for other in others if len(rows) else ():
+            rows = rows[other[np.searchsorted(other, rows).clip(max=len(other) - 1)] == rows]
+        return rows
 
-def _warn_of_strays(table: Table, column: int, dimension: str, labels: Sequence[str]) -> None:
-    cells, known = table.texts(column), set(map(fold, labels))
-    if strays := [cell for cell in dict.fromkeys(cells) if fold(cell) not in known]:
-        warn(
-            f"cases with {quoted(strays)} in column '{table.columns[column]}' are left out, "
-            f"as {dimension} has no such label",
-            "Mend the cells, or choose the rows that you mean with `where`.",
-            table.place(cells.index(strays[0])),
-        )
+    def _grouped(self, column: int, dimension: str) -> dict[str, Array]:
+        """The rows of each folded label in a column."""
+        if (column, dimension) not in self._groups:
+            cells = self.table.cells(column)
+            labels = self._labels_of(cells.distinct, dimension)
+            names, codes = np.unique(np.array(labels, object), return_inverse=True)
+            by_row = codes[cells.codes]
+            order = np.argsort(by_row, kind="stable")
+            parts = np.split(order, np.cumsum(np.bincount(by_row))[:-1])
+            self._groups[column, dimension] = dict(zip(names, parts, strict=True))
+        return self._groups[column, dimension]
 
+    def _labels_of(self, cells: Sequence[str], dimension: str) -> list[str]:
+        """The folded label of the stratum that each cell belongs to."""
+        labels = self.dimensions.get(dimension, ())
+        bands = as_bands(labels) if self.sums_bands else None
+        positions = [containing(bands, cell) if bands else None for cell in cells]
+        return [
+            fold(cell if position is None else labels[position])
+            for cell, position in zip(cells, positions, strict=True)
+        ]
 
-def _holding(table: Table, dimension: str, label: str, key: Node) -> int:
-    """The column named after the dimension, or else the only one of words with the label."""
-    if dimension in table:
-        return table.index(dimension)
-    found = [c for c in table.free if not table.has_numbers(c) and _matches(table, c, label).any()]
-    if len(found) != 1:
-        key.fail(
-            f"it is not clear which column of '{table.path}' has '{label}' of {dimension}",
-            "Name the column of labels under `by`, or give each label a column of its own.",
-        )
-    return found[0]
+    def _column(self, dimension: str, label: str, key: Node) -> int:
+        """The column named after the dimension, or else the only one of words with the label."""
+        table = self.table
+        if dimension in table:
+            return table.index(dimension)
+        words = (column for column in table.free if not table.has_numbers(column))
+        found = [column for column in words if fold(label) in self._grouped(column, dimension)]
+        if len(found) != 1:
+            key.fail(
+                f"it is not clear which column of '{table.path}' has '{label}' of {dimension}",
+                "Name the column of labels under `by`, or give each label a column of its own.",
+            )
+        return found[0]
 
+    def _report_absent(self, column: int, label: str, key: Node) -> None:
+        cells, band = self.table.cells(column).distinct, to_band(label)
+        message = f"no row has {quoted([label])} in column '{self.table.columns[column]}'"
+        remedy = suggest(label, cells, "values")
+        if band and any(containing([band], cell) is not None for cell in cells):
+            remedy = BANDS_REMEDY.replace("`.", "` under `data`.")
+        if not self.is_line_list:
+            key.fail(message, remedy)
+        warn(f"{message}, so it has no cases", remedy, key.place)
 
-def _matches(table: Table, column: int, label: str) -> Array:
-    cells = table.texts(column)
-    same = {cell for cell in set(cells) if fold(cell) == fold(label)}
-    return np.array([cell in same for cell in cells])
+    def _check_labels(self, column: int, dimension: str) -> None:
+        """Report the rows that would otherwise be left out, or counted twice, in silence."""
+        table, labels = self.table, self.dimensions[dimension]
+        cells, known = table.cells(column), set(map(fold, labels))
+        owners = self._labels_of(cells.distinct, dimension)
+        strays = [code for code, owner in enumerate(owners) if owner not in known]
+        bands = as_bands(labels) if self.sums_bands else None
+        if bands and not self.is_line_list:
+            for label, band in zip(labels, bands, strict=True):
+                own = [cell for cell in cells.distinct if containing([band], cell) is not None]
+                if problem := tiling_problem(band, own):
+                    remedy = "Give each year one row for each time, or choose rows with `where`."
+                    table.fail(f"in the band '{label}' of {dimension}, {problem}", remedy)
+        if strays and self.is_line_list:
+            warn(
+                f"cases with {quoted([cells.distinct[code] for code in strays])} in column "
+                f"'{table.columns[column]}' are left out, as {dimension} has no such label",
+                "Correct the cells, or choose the rows that you mean with `where`.",
+                table.place(cells.first_row(strays[0])),
+            )
