@@ -32,6 +32,16 @@ SIGNAL_KEYS = FieldTable(
         AnyOf(NUMBER, DISTRIBUTION_KEYS),
         "How long each individual is then counted for, as in a hospital bed.",
     ),
+    Field(
+        "read_time",
+        Choice(("end", "average")),
+        "Whether formulas are read at the end of a row's period, or apply throughout it.",
+    ),
+    Field(
+        "history",
+        Choice(("none", "steady")),
+        "Whether the reactions went on before time 0, at their initial rate.",
+    ),
     at_least_one=[("prevalence", "incidence")],
 )
 """The keys that give the expected value of a series."""
@@ -55,7 +65,7 @@ _NOISE = Field(
 # `generate` adds the parameters of the installed families of noise to both.
 STUDY_SERIES_KEYS = FieldTable(
     SIGNAL_KEYS,
-    Field("every", NUMBER, "The spacing of the values, and the period of an incidence."),
+    Field("every", NUMBER, "The spacing of the values: a length of time, or such as `month`."),
     _NOISE,
 )
 FIT_SERIES_KEYS = FieldTable(SIGNAL_KEYS, ROW_KEYS, _NOISE)

@@ -80,7 +80,6 @@ def test_paths_are_relative_to_the_file(saved, tmp_path):
         ("  cases:", "  casos:", 8, "Did you mean 'cases'"),
         ("infection", "infections", 9, "Did you mean 'infection'"),
         ("infection", "infection[child]", 9, "'infection' has no strata"),
-        ("incidence: infection", "prevalence: infection", 9, "Write `incidence: infection`"),
         ("incidence: infection", "prevalence: I + Q", 9, "unknown name 'Q'"),
         ("incidence: infection", "reporting: 1", 8, "either `prevalence` or `incidence`"),
         ("incidence: infection", "prevalence: I\n    interval: 1", 10, "for incidence alone"),
@@ -172,6 +171,6 @@ def test_what_is_not_a_fit_is_refused(source):
 
 
 def test_every_key_is_documented():
-    page = (ROOT / "docs" / "fitting.md").read_text("utf-8")
+    page = "".join(each.read_text("utf-8") for each in (ROOT / "docs").glob("*.md"))
     keys = (*FIT_KEYS, *FIT_SERIES_KEYS, *SIZE_KEYS, *UNKNOWN_KEYS, *FORECAST_KEYS)
     assert [key for key in keys if f"`{key}`" not in page] == []

@@ -84,8 +84,14 @@ def test_a_stay_counts_those_who_have_come_and_not_left(path):
 )
 def test_reporting_follows_a_parameter_that_changes(change):
     result = cm.run(cm.Model.from_dict(DECAY | change))
-    found = series(result, {"cases": {"incidence": "onset", "every": 10, "reporting": "rho"}})
+    entry = {"incidence": "onset", "every": 10, "reporting": "rho"}
+    with pytest.warns(cm.CompartmentalWarning, match="from t = 10 to 20(?s:.*)read_time: average"):
+        found = series(result, {"cases": entry})
     assert_allclose(found.cases, np.diff(onsets([0, 10, 20, 30]).sum(1)) * [0.5, 1, 1], rtol=1e-6)
+    assert_array_equal(series(result, {"cases": entry | {"read_time": "end"}}).cases, found.cases)
+    a, b, c, d = np.diff(onsets([0, 10, 12, 20, 30]).sum(1))
+    found = series(result, {"cases": entry | {"read_time": "average"}})
+    assert_allclose(found.cases, [a / 2, b / 2 + c, d], rtol=1e-6)
 
 
 def test_output_times_that_do_not_start_at_0():

@@ -99,6 +99,9 @@ class Likelihood:
         """The number of cases whose randomness this likelihood ignores; 0 if it ignores none."""
         return 0.0
 
+    def check_estimate(self, values: Mapping[str, float]) -> None:
+        """Warn if the description of the data makes no sense at the estimates."""
+
     @property
     def time_step(self) -> float | None:
         """The fixed time step of the backend, if it has one."""

@@ -4,26 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from compartmental.compiler.network import compile_model
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.likelihoods.base import Panel, Terms
-from compartmental.fitting.likelihoods.series import Observed, Sample, SeriesLikelihood
-from compartmental.spec.model import definition_of
+from compartmental.fitting.likelihoods.series import (
+    ObservedSeries,
+    RowKind,
+    SeriesLikelihood,
+    SimulatedRows,
+)
 from compartmental.workflow.cases import Solved
-from compartmental.workflow.series.delays import positions
+from compartmental.workflow.series.observation import (
+    Observation,
+    RowDistribution,
+    cumulative_incidence,
+)
 from compartmental.workflow.series.recorded import RecordedPaths
 
 _NUMBERS_AT_ONCE = 5_000_000
 _CURVE_POINTS = 200
 _DRAWS_FOR_A_BAND = 4000
-
-Law = tuple[Array, dict[str, Array]]
 
 
 @dataclass
@@ -35,56 +39,64 @@ class PathLikelihood(SeriesLikelihood):
         for solved in self._solve(keys, points):
             for row, failure in solved.failures.items():
                 if not isinstance(failure, CompartmentalError):
-                    raise failure  # the backend's own fault must not pass for an unlikely point
+                    raise failure  # a bug in the backend must not pass for an unlikely point
                 terms.fail(row, failure)
-            if len(solved.cases):
-                with np.errstate(all="ignore"):
-                    terms.logs[solved.cases] = np.hstack(
-                        [
-                            each.noise.log_density(each.observed, expected, **more)
-                            for each, (expected, more) in self._laws(solved, keys, points)
-                        ]
-                    )
+            if not len(solved.cases):
+                continue
+            distributions = self._distributions(solved, keys, points)
+            with np.errstate(all="ignore"):
+                logs = [
+                    each.noise.log_density(each.observed, expected, **parameters)
+                    for each, (expected, parameters) in zip(self.series, distributions, strict=True)
+                ]
+            terms.logs[solved.cases] = np.hstack(logs)
         terms.logs[~np.isfinite(terms.logs)] = -np.inf
         return terms
 
     def why_impossible(self, values: Mapping[str, float], column: int) -> str:
-        laws = self._laws_at(values)
-        rows = [(each, row, law[0][0]) for each, law in laws for row in range(len(each.times))]
-        series, row, expected = rows[column]
-        return series.why_impossible(row, expected[row])
+        for each, distribution in zip(self.series, self._distributions_at(values), strict=True):
+            if column < len(each.times):
+                return each.why_impossible(column, distribution.expected[0, column])
+            column -= len(each.times)
+        raise IndexError(column)
 
-    def simulate(self, keys: Sequence[str], points: Array, count: int, seed: int) -> list[Sample]:
-        random, parts, points = np.random.default_rng(seed), [], points.repeat(count, axis=0)
+    def simulate(
+        self, keys: Sequence[str], points: Array, count: int, seed: int
+    ) -> list[SimulatedRows]:
+        random = np.random.default_rng(seed)
+        parts: list[list[SimulatedRows]] = [[] for _ in self.series]
         for solved in self._solve(keys, points):
             for failure in solved.failures.values():
                 raise failure
-            laws = self._laws(solved, keys, points)
-            parts.append([(law[0], each.draw(random, *law)) for each, law in laws])
-        return [
-            (np.vstack([mean for mean, _ in own]), np.vstack([seen for _, seen in own]))
-            for own in zip(*parts, strict=True)
-        ]
+            distributions = self._distributions(solved, keys, points)
+            for own, each, distribution in zip(parts, self.series, distributions, strict=True):
+                repeated = _repeated(distribution, count)
+                seen = each.draw(random, repeated)
+                own.append(SimulatedRows(repeated.expected, seen, repeated.parameters))
+        return [SimulatedRows.stacked(own) for own in parts]
 
     def predict(self, values: Mapping[str, float], level: float) -> list[Panel]:
-        panels, shares = [], ((1 - level) / 2, (1 + level) / 2)
-        for series in self.series:
-            curve = replace(self, series=[with_curve(series)])
-            ((each, (mean, more)),) = curve._laws_at(values)
-            if each.noise.quantile:
-                band = np.vstack([each.noise.quantile(share, mean, **more) for share in shares])
+        probabilities = ((1 - level) / 2, (1 + level) / 2)
+        curves = replace(self, series=[with_curve(each) for each in self.series])
+        panels = []
+        for each, distribution in zip(curves.series, curves._distributions_at(values), strict=True):
+            mean, parameters = distribution
+            if quantile := each.noise.quantile:
+                low, high = (quantile(p, mean, **parameters)[0] for p in probabilities)
             else:
-                means = mean.repeat(_DRAWS_FOR_A_BAND, axis=0)
-                band = np.quantile(each.draw(np.random.default_rng(0), means, more), shares, axis=0)
-            low, high = band
-            panels.append(
-                Panel(each.title, each.times, each.observed, mean[0], low, high, each.signal.label)
-            )
+                repeated = _repeated(distribution, _DRAWS_FOR_A_BAND)
+                draws = each.draw(np.random.default_rng(0), repeated)
+                low, high = np.quantile(draws, probabilities, axis=0)
+            label = each.signal.label
+            panels.append(Panel(each.title, each.times, each.observed, mean[0], low, high, label))
         return panels
 
     def outbreak_size(self, values: Mapping[str, float]) -> float:
-        """The infections up to the last observation, or without `infected` the most that any
-        reaction fires. It is 0 if the data are not counts or no rate depends on a count."""
+        """The number of infections up to the last observation.
+
+        Without `infected`, it is the largest count of any reaction. It is 0 if the data are not
+        counts, or if no rate depends on the state.
+        """
         is_counted = any(each.noise.counts for each in self.series)
         if not is_counted or not compile_model(self.watched).influence.nnz:
             return 0
@@ -94,9 +106,11 @@ class PathLikelihood(SeriesLikelihood):
         return max(float(arrays[name][0, -1].sum()) for name in self.model.reactions)
 
     def _solve(self, keys: Sequence[str], points: Array) -> Iterator[Solved]:
-        network, values = compile_model(self.watched), dict(zip(keys, points.T, strict=True))
-        width = len(self.grid) * (network.n_states + network.n_channels + 1)
-        for first in range(0, len(points), most := max(1, _NUMBERS_AT_ONCE // width)):
+        network = compile_model(self.watched)
+        values = dict(zip(keys, points.T, strict=True))
+        width = len(self.grid) * (network.n_states + network.n_channels + network.n_variables + 1)
+        most = max(1, _NUMBERS_AT_ONCE // width)
+        for first in range(0, len(points), most):
             rows = np.arange(first, min(first + most, len(points)))
             yield from self.solver.solve(self.watched, self.options, values, rows)
 
@@ -106,50 +120,81 @@ class PathLikelihood(SeriesLikelihood):
             raise failure
         return solved
 
-    def _laws_at(self, values: Mapping[str, float]) -> Iterator[tuple[Observed, Law]]:
-        return self._laws(self._solve_one(values), list(values), np.array([list(values.values())]))
+    def _distributions_at(self, values: Mapping[str, float]) -> list[RowDistribution]:
+        point = np.array([list(values.values())])
+        return self._distributions(self._solve_one(values), list(values), point)
 
-    @cached_property
-    def _count_weights(self) -> list[sparse.csr_array | None]:
-        return [
-            each.count_weights(self.grid) if each.signal.is_incidence else None
-            for each in self.series
-        ]
-
-    def _laws(
+    def _distributions(
         self, solved: Solved, keys: Sequence[str], points: Array
-    ) -> Iterator[tuple[Observed, Law]]:
-        """Each series with its expected values and parameters, by case and row."""
+    ) -> list[RowDistribution]:
+        """For each series, the distribution of its rows: by case and row."""
         values = dict(zip(keys, points[solved.cases].T, strict=True))
-        paths = RecordedPaths(self.watched, self.grid, solved.arrays, values)
-        compartments = definition_of(self.model).compartments
-        for each, weights in zip(self.series, self._count_weights, strict=True):
-            at, shape = positions(self.grid, each.times), (len(solved.cases), len(each.times))
-            read = {name: solved.arrays[name][:, at].reshape(*shape, -1) for name in each.reads}
-            read = {
-                n: x.sum(-1, keepdims=True) if n in compartments else x for n, x in read.items()
-            }
-            count = None if weights is None else (weights @ each.counts(paths).T).T
-            with np.errstate(all="ignore"):
-                expected, more = each.law(slice(None), count, read.__getitem__)
-            yield each, (np.broadcast_to(expected, shape), more)
+        paths = _SolvedPaths(RecordedPaths(self.watched, self.grid, solved.arrays, values))
+        with np.errstate(all="ignore"):
+            return list(map(paths.distribution, self.series, self.observations))
 
 
-def with_curve(series: Observed) -> Observed:
+class _SolvedPaths:
+    """Evaluates the strata of series on solved paths. The strata share their incidence."""
+
+    def __init__(self, paths: RecordedPaths) -> None:
+        self.paths = paths
+        self._incidence: dict[int, Array] = {}
+
+    def distribution(self, each: ObservedSeries, observation: Observation) -> RowDistribution:
+        paths = self.paths
+        signal = each.signal
+
+        def recorded(number: int, at: Array = observation.read_at) -> Array:
+            name = each.variables[number]
+            values = paths.arrays[name].reshape(paths.count, len(paths.times), -1)
+            if name in paths.model.compartments:
+                return np.asarray(values[:, at].sum(axis=-1).T)
+            return values[:, at, each.stratum].T
+
+        counts = None
+        if observation.weights is not None:
+            if id(signal) not in self._incidence:
+                cumulative = cumulative_incidence(signal, paths)
+                self._incidence[id(signal)] = cumulative.reshape(*cumulative.shape[:2], -1)
+            counts = observation.weights @ self._incidence[id(signal)][..., each.stratum].T
+        rate = None
+        if (number := signal.formulas_by_cell.initial_rate) is not None:
+            rate = recorded(number, np.zeros(1, int))
+        expected, parameters = observation.distribution(recorded, counts, rate)
+        expected = np.broadcast_to(expected.T, (paths.count, len(each.times)))
+        return RowDistribution(expected, {name: value.T for name, value in parameters.items()})
+
+
+def _repeated(distribution: RowDistribution, count: int) -> RowDistribution:
+    """Each case `count` times, with every parameter given for each case and row."""
+    expected, parameters = distribution
+    return RowDistribution(
+        expected.repeat(count, axis=0),
+        {
+            name: np.broadcast_to(value, expected.shape).repeat(count, axis=0)
+            for name, value in parameters.items()
+        },
+    )
+
+
+def with_curve(series: ObservedSeries) -> ObservedSeries:
     """The series with unobserved times among its own, so that its curve has no long chords."""
     if series.columns:  # which are known only at its own rows
         return series
-    if series.since is None:
+    if not series.signal.covers_periods:
         knots = np.union1d([0.0], series.times)
         parts = -(-_CURVE_POINTS // len(knots))
         times = np.interp(np.arange((len(knots) - 1) * parts + 1) / parts, range(len(knots)), knots)
-        return series.with_rows(np.setdiff1d(times, series.times), None)
-    lengths = series.times - series.since
-    if not np.allclose(lengths, length := lengths[0]):
+        times = np.setdiff1d(times, series.times)
+        return series.with_rows(RowKind.CURVE, times, times)
+    lengths = series.times - series.starts
+    length = lengths[0]
+    if not length or not np.allclose(lengths, length):
         return series
     absent = [
         np.arange(a + length, b - length / 2, max(length, (b - a) / _CURVE_POINTS))
         for a, b in zip(series.times, series.times[1:], strict=False)
     ]
     times = np.concatenate([[], *absent])
-    return series.with_rows(times, times - length)
+    return series.with_rows(RowKind.CURVE, times, times - length, as_of=series.as_of[0])

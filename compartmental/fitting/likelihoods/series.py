@@ -1,173 +1,165 @@
-"""One observed series: its rows, and the law of each given the model's path."""
+"""The observed series of a fit, and what their likelihoods have in common."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
+from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from compartmental.errors import Place
 from compartmental.expressions.evaluation import Array
-from compartmental.expressions.functions import EVERYTHING
-from compartmental.expressions.tree import ONE, Call, Expr, Number, Ref, refs
+from compartmental.expressions.tree import Expr, refs
 from compartmental.fitting.likelihoods.base import Likelihood
 from compartmental.plugin.noise import Noise
-from compartmental.plugin.registry import discover
+from compartmental.spec.definition import Definition
 from compartmental.spec.model import Model, definition_of
+from compartmental.spec.order import followers, formulas_behind
 from compartmental.times import Calendar, Period, time_tolerance
 from compartmental.workflow.cases import Solver
+from compartmental.workflow.series import checks
 from compartmental.workflow.series.definition import Series
 from compartmental.workflow.series.delays import merged
-from compartmental.workflow.series.recorded import RecordedPaths, counting
+from compartmental.workflow.series.formulas import reads_data
+from compartmental.workflow.series.observation import (
+    Observation,
+    RowDistribution,
+    draw_where_valid,
+)
 
-Lookup = Callable[[str], Array]
-"""Gives the values of a variable with its strata as the last axis, or a compartment's total."""
-Sample = tuple[Array, Array]
-"""Expected values and simulated observations, each by draw and row."""
-EXPECTED, COLUMN = "#expected", "#column "
-"""How a formula refers to the expected value, and to another column."""
-_TIMES_AT_ONCE = 256
+
+class RowKind(IntEnum):
+    """Why a series has a row."""
+
+    DATA = 0
+    CURVE = 1
+    """It fills in the plotted curve between two observations."""
+    FORECAST = 2
+    """It is drawn given all the data, and together with the other rows of this kind."""
+
+
+class SimulatedRows(NamedTuple):
+    """Draws of one series. Each array is by draw and row."""
+
+    expected: Array
+    seen: Array
+    """Simulated observations; NaN where the noise has no distribution."""
+    parameters: dict[str, Array]
+
+    @classmethod
+    def stacked(cls, parts: Sequence[SimulatedRows]) -> SimulatedRows:
+        """All the draws of several, in order."""
+        names = parts[0].parameters
+        return cls(
+            np.vstack([part.expected for part in parts]),
+            np.vstack([part.seen for part in parts]),
+            {name: np.vstack([part.parameters[name] for part in parts]) for name in names},
+        )
 
 
 @dataclass(frozen=True)
-class Observed:
-    """Its formulas read `EXPECTED`, columns, and compartments and variables of a model by name."""
+class ObservedSeries:
+    """One stratum of a series, with its rows in order of time."""
 
     signal: Series
-    """Its name, label and strata, and for incidence what is counted and with what delay."""
-    family: str
-    prevalence: Expr | None
-    reporting: Expr
-    parameters: Mapping[str, Expr]
-    """Those of the noise."""
+    variables: tuple[str, ...]
+    """The names under which the watched model gives `signal.formulas`."""
     stratum: int
     """Its number among the strata of the signal."""
     strata: Mapping[str, str]
     """Its label in each dimension."""
     times: Array
+    starts: Array
+    """The start of each row's period, or its time if it covers none."""
     observed: Array
     """NaN in a row that is only predicted."""
-    since: Array | None
-    places: Sequence[Place]
-    columns: Mapping[str, Array]
-    calendar: tuple[Period, Calendar] | None = None
-    """If the rows are months or years: which, and the calendar."""
+    kinds: Array
+    """The `RowKind` of each row."""
+    as_of: Array
+    """The time up to which each row's counts had been published; infinity for final counts."""
+    columns: Mapping[str, Array] = field(default_factory=dict)
+    """The other columns of the data that its formulas read."""
+    places: Sequence[Place] = ()
+    """Where each observation is written."""
+    period: Period | None = None
+    """The calendar period that names its rows, if any."""
+    later_times: Array = field(default_factory=lambda: np.zeros(0))
+    """The times of the table's rows after the last observation."""
+    later_columns: Mapping[str, Array] = field(default_factory=dict)
+    """The values of `columns` in those rows; NaN where a cell is empty."""
 
-    @cached_property
+    @property
     def noise(self) -> Noise:
-        return discover(quiet=True).noises[self.family]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "noise"}
+        assert self.signal.family is not None
+        return self.signal.family
 
     @property
     def title(self) -> str:
-        return self.signal.name + f"[{', '.join(self.strata.values())}]" * bool(self.strata)
+        labels = ", ".join(self.strata.values())
+        return f"{self.signal.name}[{labels}]" if self.strata else self.signal.name
 
-    @cached_property
-    def reads(self) -> set[str]:
-        """The names in the model that its formulas need."""
-        formulas = (self.prevalence or ONE, self.reporting, *self.parameters.values())
-        return {ref.name for each in formulas for ref in refs(each) if ref.name[0] != "#"}
-
-    def counts(self, paths: RecordedPaths) -> Array:
-        """What its incidence has counted so far, by path and time."""
-        scope = counting(definition_of(paths.model))
-        counts = paths.of(self.signal.formula, self.signal.loops, scope=scope)
-        return counts.reshape(*counts.shape[:2], -1)[..., self.stratum]
-
-    def law(self, rows: Any, count: Array | None, lookup: Lookup) -> tuple[Array, dict[str, Array]]:
-        """The expected value and the noise's parameters. `count` is the incidence, if any."""
-
-        def value(expr: Expr) -> Any:
-            if isinstance(expr, Number):
-                return np.float64(expr.value)
-            if isinstance(expr, Call):
-                return np.asarray(EVERYTHING[expr.function](*map(value, expr.arguments)), float)
-            assert isinstance(expr, Ref)
-            if expr.name.startswith(COLUMN):
-                return self.columns[expr.name.removeprefix(COLUMN)][rows]
-            if expr.name == EXPECTED:
-                # Rounding can leave a count just below 0, which would have no square root.
-                return np.maximum(expected, 0) if self.noise.counts else expected
-            return lookup(expr.name)[..., self.stratum]
-
-        expected = value(self.reporting) * (value(self.prevalence) if self.prevalence else count)
-        return expected, {key: value(formula) for key, formula in self.parameters.items()}
-
-    def draw(
-        self, random: np.random.Generator, expected: Array, more: Mapping[str, Array]
-    ) -> Array:
-        """An observation for each expected value, or NaN where the noise has no law."""
-        expected, *values = np.broadcast_arrays(expected, *more.values())
-        more = dict(zip(more, values, strict=True))
-        with np.errstate(all="ignore"):
-            with suppress(ValueError):
-                return np.asarray(self.noise.draw(random, expected, **more))
-            logs = [self.noise.log_density(np.float64(x), expected, **more) for x in (0, 1)]
-        seen, sound = np.full(expected.shape, np.nan), ~np.isnan(logs).any(axis=0)
-        seen[sound] = self.noise.draw(
-            random, expected[sound], **{key: value[sound] for key, value in more.items()}
-        )
-        return seen
+    def draw(self, random: np.random.Generator, distribution: RowDistribution) -> Array:
+        """An observation for each expected value. A series without noise gives those values."""
+        if self.signal.family is None:
+            return distribution.expected
+        return draw_where_valid(self.noise, random, distribution)
 
     def why_impossible(self, row: int, expected: Array) -> str:
-        low, high = np.fmin.reduce(expected, axis=None), np.fmax.reduce(expected, axis=None)
+        low = np.fmin.reduce(expected, axis=None)
+        high = np.fmax.reduce(expected, axis=None)
         span = f"{low:.6g}" if low == high or np.isnan(low) else f"{low:.6g} to {high:.6g}"
         return (
             f"'{self.title}' is {self.observed[row]:g} at t = {self.times[row]:g}, which "
-            f"`noise: {self.family}` cannot give where the model expects {span}"
+            f"`noise: {self.signal.noise}` cannot give where the model expects {span}"
         )
 
-    @property
-    def starts(self) -> Array:
-        return self.times if self.since is None else self.since
-
-    def count_weights(self, grid: Array) -> sparse.csr_array:
-        """Rows by times of the grid: each row's incidence as a weighted sum of the `counts`."""
-        parts = []
-        for first in range(0, len(grid), _TIMES_AT_ONCE):
-            units = np.eye(min(_TIMES_AT_ONCE, len(grid) - first), len(grid), first)
-            weights = self.signal.counted(units, grid, self.times, self.starts).T
-            parts.append(sparse.csr_array(np.where(np.abs(weights) > 1e-10, weights, 0)))
-        return sparse.hstack(parts, format="csr")
-
-    def with_rows(self, times: Array, since: Array | None) -> Observed:
-        """With further rows that are only predicted. They take the columns of the row before."""
+    def with_rows(
+        self,
+        kind: RowKind,
+        times: Array,
+        starts: Array,
+        columns: Mapping[str, Array] | None = None,
+        as_of: float = np.inf,
+    ) -> ObservedSeries:
+        """A copy with further rows, which are only predicted."""
         order = np.argsort(np.append(self.times, times), kind="stable")
-        before = np.maximum(np.searchsorted(self.times, times, "right") - 1, 0)
 
-        def merged(old: Any, new: Any) -> Array:
-            return np.append(old, new)[order]
+        def joined(old: Array, new: Any) -> Array:
+            return np.append(old, np.broadcast_to(new, len(times)))[order]
 
+        added = columns or {}
         return replace(
             self,
-            times=merged(self.times, times),
-            observed=merged(self.observed, np.full(len(times), np.nan)),
-            since=None if self.since is None else merged(self.since, since),
-            columns={name: merged(each, each[before]) for name, each in self.columns.items()},
+            times=joined(self.times, times),
+            starts=joined(self.starts, starts),
+            observed=joined(self.observed, np.nan),
+            kinds=joined(self.kinds, kind),
+            as_of=joined(self.as_of, as_of),
+            columns={name: joined(each, added[name]) for name, each in self.columns.items()},
         )
 
     def later_rows(self, until: float, every: float | None) -> tuple[Array, Array]:
         """The ends and starts of further rows, by default spaced as its last two are."""
-        last, earlier = self.times[-1], self.times[self.times < self.times[-1]]
-        previous = earlier.max(initial=0) if self.since is None else self.since[-1]
-        if self.calendar and not every:
-            period, calendar = self.calendar
-            edges = calendar.period_ends(period, previous, until).tolist()
+        last = self.times[-1]
+        previous = self.times[self.times < last].max(initial=0)
+        if self.signal.covers_periods:
+            previous = self.starts[-1]
+        calendar = self.signal.calendar
+        if calendar and self.period and self.period.name in ("month", "year") and not every:
+            edges = calendar.period_ends(self.period, previous, until).tolist()
             # The number of periods in the last row.
             count = int(np.searchsorted(edges, last + time_tolerance(until)))
             ends = np.array(edges[count - 1 :: count] if count else [last, *edges])
-            return ends[1:], ends[:-1]
-        step = every or last - previous or until / 20
-        ends = last + step * np.arange(int((until - last + time_tolerance(until)) / step) + 1)
-        return ends[1:], ends[:-1]
+        else:
+            step = every or last - previous or until / 20
+            ends = last + step * np.arange(int((until - last + time_tolerance(until)) / step) + 1)
+        return ends[1:], ends[:-1] if self.signal.covers_periods else ends[1:]
 
 
 @dataclass
@@ -178,8 +170,8 @@ class SeriesLikelihood(Likelihood):
     solver: Solver
     calendar: Calendar | None
     watched: Model
-    """The model with a variable for each expression that is observed."""
-    series: list[Observed]
+    """The model with a variable for each formula that is observed."""
+    series: list[ObservedSeries]
     options: Any
     axis: str = "time"
     count: int = field(init=False)
@@ -188,13 +180,39 @@ class SeriesLikelihood(Likelihood):
 
     def __post_init__(self) -> None:
         self.places = [place for each in self.series for place in each.places]
-        self.grid = merged(*map(self.needed_times, self.series))
-        self.count, self.until = len(self.places), float(self.grid[-1])
+        self.count = len(self.places)
+        distinct = {_rows_key(each): each for each in self.series}
+        self.grid = merged(*map(self.needed_times, distinct.values()))
+        self.until = float(self.grid[-1])
         self.options = replace(self.options, times=self.grid.tolist(), until=self.until)
 
-    def needed_times(self, each: Observed) -> Array:
+    @property
+    def uncut_step(self) -> float | None:
+        """The time step of a stochastic backend, whose paths change if an output cuts a step."""
+        return self.time_step if self.solver.backend.stochastic else None
+
+    def needed_times(self, each: ObservedSeries) -> Array:
         """When the path must be known."""
-        return each.signal.needs(each.times, each.starts)
+        return each.signal.needs(each.times, each.starts, self.uncut_step, coarse=self.is_noisy)
+
+    @cached_property
+    def observations(self) -> list[Observation]:
+        """The observation model of each of `series` on `grid`. Strata share their matrices."""
+        shared: dict[tuple[Any, ...], Observation] = {}
+        found = []
+        for each in self.series:
+            key = _rows_key(each)
+            if key not in shared:
+                shared[key] = Observation.on_grid(
+                    each.signal,
+                    self.grid,
+                    each.times,
+                    each.starts,
+                    dt=self.uncut_step,
+                    as_of=each.as_of,
+                )
+            found.append(shared[key].with_columns(each.columns))
+        return found
 
     @property
     def time_step(self) -> float | None:
@@ -211,14 +229,50 @@ class SeriesLikelihood(Likelihood):
         def span(end: float, since: float) -> str:
             if end % 1 or since % 1 or not calendar.starts_at_midnight:
                 return f"{calendar.text(since)} to {calendar.text(end)}"
-            first, last = calendar.day_text(since), calendar.day_text(end - 1)
+            first = calendar.day_text(since)
+            last = calendar.day_text(end - 1)
             return first if first == last else f"{first} to {last} inclusive"
 
         if not rows:
             return ""
         return f"the first row of incidence covers {span(*rows[0])}, and the last {span(*rows[-1])}"
 
-    def simulate(self, keys: Sequence[str], points: Array, count: int, seed: int) -> list[Sample]:
-        """For each series, `count` draws for each point. Where the path is random, a row is drawn
-        given the observations before it."""
+    def check_estimate(self, values: Mapping[str, float]) -> None:
+        definition = definition_of(self.model)
+        for _, group in groupby(self.series, lambda each: id(each.signal)):
+            strata = list(group)
+            if reads_unknowns(strata[0].signal.reporting, definition, values):
+                warn_of_reporting(strata, self.model.with_values(**values))
+
+    def simulate(
+        self, keys: Sequence[str], points: Array, count: int, seed: int
+    ) -> list[SimulatedRows]:
+        """Draw every row of each series, `count` times for each point.
+
+        Where the state is hidden, a row of the data is drawn given the observations before it.
+        """
         raise NotImplementedError
+
+
+def reads_unknowns(formula: Expr, definition: Definition, keys: Iterable[str]) -> bool:
+    """Whether a formula depends on a parameter that any of these keys sets."""
+    names = {re.split(r"[[(]", key)[0].strip() for key in keys}
+    changed = {*names, *followers(definition, names)}
+    behind = formulas_behind(definition, [formula])
+    return any(ref.name in changed for each in behind for ref in refs(each))
+
+
+def warn_of_reporting(strata: Sequence[ObservedSeries], model: Model) -> None:
+    """Warn if the `reporting` of one series exceeds 1, where that is known without a run."""
+    signal = strata[0].signal
+    reads_columns = reads_data(signal.reporting)
+    largest = 0.0
+    for each in strata if reads_columns else strata[:1]:
+        by_stratum = checks.largest_planned_reporting(signal, model, each.times, each.columns)
+        largest = max(largest, by_stratum[each.stratum] if reads_columns else by_stratum.max())
+    checks.warn_of_reporting(signal, largest)
+
+
+def _rows_key(each: ObservedSeries) -> tuple[Any, ...]:
+    """Equal for the strata of one series that have the same rows."""
+    return id(each.signal), each.times.tobytes(), each.starts.tobytes(), each.as_of.tobytes()

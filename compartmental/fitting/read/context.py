@@ -83,19 +83,30 @@ class Context:
     """The entries of `data`."""
     model: Model | None
     solver: Solver | None
-    """This or `model` is None after a fault; the data are then checked without them."""
+    """This or `model` is None after an error; the data are then checked without them."""
     unknowns: list[Unknown]
     settings: FitSettings
     problems: Problems
 
     def typical(self, model: Model) -> dict[str, float]:
-        """A point inside the bounds with no round number, at which the model is sound."""
+        """A point inside the bounds with no round number, at which the model is valid."""
         for share in (0.5**0.5, 0.5**2.5, 0.5**10.5):
             values = {each.key: each.between(share) for each in self.unknowns}
             with suppress(CompartmentalError):
                 model.with_values(**values)
                 return values
         return {}
+
+    def scattered(self, model: Model) -> Model:
+        """The model at a point where unknowns with the same bounds have different values."""
+        for share in (0.5**0.5, 0.5**2.5):
+            values = {
+                each.key: each.between(share * (1 - 0.3 * (number * 0.618 % 1)))
+                for number, each in enumerate(self.unknowns)
+            }
+            with suppress(CompartmentalError):
+                return model.with_values(**values)
+        return model
 
     def generic(self, model: Model) -> Model:
         """The model at a `typical` point, to see what it needs of a backend."""

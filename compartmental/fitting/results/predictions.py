@@ -15,7 +15,7 @@ from compartmental.expressions.evaluation import Array
 from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.likelihoods.base import Panel
 from compartmental.fitting.likelihoods.deterministic import with_curve
-from compartmental.fitting.likelihoods.series import Observed, SeriesLikelihood
+from compartmental.fitting.likelihoods.series import ObservedSeries, RowKind, SeriesLikelihood
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.workflow.series.table import series_table
 
@@ -27,7 +27,7 @@ _MOST_FILTERS = 200
 class Simulated:
     """A series with any further rows, and draws of all of them by draw and row."""
 
-    series: Observed
+    series: ObservedSeries
     expected: Array
     seen: Array
     is_future: Array
@@ -59,7 +59,12 @@ def simulate(setup: Setup, found: Estimate) -> list[Simulated]:
     if forecast:
         ends = zip(series, likelihood.series, strict=True)
         series = [
-            each.with_rows(*own.later_rows(forecast.until, forecast.every)) for each, own in ends
+            each.with_rows(
+                RowKind.FORECAST,
+                *own.later_rows(forecast.until, forecast.every),
+                {name: values[-1] for name, values in own.columns.items()},
+            )
+            for each, own in ends
         ]
     points = found.draws.rows if found.draws else np.array([[*found.values.values()]] * 4)
     count = min(len(points), _DRAWS if is_path else _MOST_FILTERS)
@@ -68,7 +73,7 @@ def simulate(setup: Setup, found: Estimate) -> list[Simulated]:
         list(found.values), points, -(-_DRAWS // count), setup.settings.seed + 1
     )
     simulated = [
-        Simulated(each, *sample, each.times > own.times[-1])
+        Simulated(each, sample.expected, sample.seen, each.times > own.times[-1])
         for each, own, sample in zip(series, likelihood.series, samples, strict=True)
     ]
     for each in simulated:
@@ -84,8 +89,8 @@ def _warn_of_lost_draws(simulated: Simulated) -> None:
         example = simulated.expected[lost[:, row].argmax(), row]
         warn(
             f"the predictions of '{series.title}' leave out {lost[:, row].sum():,} of "
-            f"{len(lost):,} draws at t = {series.times[row]:g}: `noise: {series.family}` gives "
-            f"nothing where the model expects {example:.6g}",
+            f"{len(lost):,} draws at t = {series.times[row]:g}: `noise: {series.signal.noise}` "
+            f"gives nothing where the model expects {example:.6g}",
             "Keep its expected value and the keys of its noise in range, as with `min` or `max`.",
         )
 

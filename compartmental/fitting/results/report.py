@@ -11,7 +11,6 @@ from xarray import Dataset
 from compartmental.files.documents import to_yaml
 from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.likelihoods.base import Panel
-from compartmental.fitting.likelihoods.hidden import HiddenLikelihood
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.fitting.results import summary
 from compartmental.fitting.results.predictions import Simulated, quantiles
@@ -60,7 +59,7 @@ def report(
 
 
 def _caption(setup: Setup) -> str:
-    is_hidden = isinstance(setup.likelihood, HiddenLikelihood)
+    is_hidden = setup.likelihood.has_hidden_state
     text = "The band is where a new observation should fall"
     text += ", given the rows before it" if is_hidden else ""
     if (setup.kind == "series" and setup.settings.is_posterior) or (is_hidden and setup.forecast):
@@ -81,7 +80,7 @@ def plot_fit(
     band_name = f"{setup.settings.level * 100:g}% predictive band"
     if setup.kind == "states":
         band_name += ", from the first state"
-    if isinstance(setup.likelihood, HiddenLikelihood):
+    if setup.likelihood.has_hidden_state:
         band_name += ", given the rows before"
     spans = intervention_spans(model, Dataset()) if setup.kind == "series" else {}
     bands = [_forecast_bands(setup, each) for each in forecasts]
@@ -93,8 +92,13 @@ def _forecast_bands(setup: Setup, simulated: Simulated) -> ForecastBands:
     times = simulated.series.times[future]
     levels = [(1 - level) / 2, 0.25, 0.5, 0.75, (1 + level) / 2]
     values = quantiles(simulated.seen[:, future], levels)
-    since = simulated.series.since
-    if len(times) and setup.forecast and setup.forecast.every and since is not None:
+    since = simulated.series.starts
+    if (
+        len(times)
+        and setup.forecast
+        and setup.forecast.every
+        and simulated.series.signal.has_periods
+    ):
         # Counts over other intervals than those of the data would look like a jump.
         lengths = simulated.series.times - since
         own, last = lengths[future][0], lengths[~future][-1]

@@ -19,6 +19,7 @@ from compartmental.times import SAME_TIME
 from compartmental.workflow.cases import Solved, Solver, constants
 from compartmental.workflow.execution.tasks import explain
 from compartmental.workflow.series.delays import merged, positions
+from compartmental.workflow.series.observation import Observation, values_along
 from compartmental.workflow.series.recorded import RecordedPaths, watching
 
 Reading = tuple[Solved, dict[str, Array], dict[str, Array]]
@@ -56,6 +57,10 @@ class PathReader:
         needed = [each.needs(*task.periods[name], dt) for name, each in self.series.items()]
         grid = merged(0, until, *needed, *times.values())
         highest = self._highest(grid, failures)
+        self.observations = {
+            name: Observation.on_grid(each, grid, *task.periods[name], dt=dt)
+            for name, each in self.series.items()
+        }
 
         def read(solved: Solved) -> Iterator[Reading]:
             try:
@@ -124,15 +129,12 @@ class PathReader:
         return found
 
     def _series(self, solved: Solved, paths: RecordedPaths) -> dict[str, Array]:
-        task, found = self.task, {}
+        task = self.task
         runs = np.add.outer(task.first_runs[solved.cases], np.arange(task.runs)).ravel()
-        for name, each in self.series.items():
-            ends, starts = task.periods[name]
-            found[name] = each.expected(paths, ends, starts)
-            if each.noise and task.seed is not None:
-                noise = self.solver.registry.noises[each.noise]
-                found[name] = each.drawn(noise, found[name], paths, ends, task.seed, runs)
-        return found
+        return {
+            name: values_along(observation, paths, task.seed, runs)
+            for name, observation in self.observations.items()
+        }
 
     def _read(
         self, outcome: PathOutcome, paths: RecordedPaths, series: dict[str, Array], at: Array | None

@@ -229,12 +229,7 @@ class StudyPlan:
 
 def _series_for_key(scope: Scope) -> list[Any]:
     """What defines the series. Path outcomes need no entry: their names spell them out."""
-    return [
-        [name, [loop.dimension for loop in each.loops], each.is_incidence, each.noise]
-        + [*each.noise_parameters, *map(text, [each.formula, *each.formulas])]
-        + [(d.lags.tolist(), d.chances.tolist()) if d else None for d in (each.delay, each.stay)]
-        for name, each in scope.series.items()
-    ]
+    return [each.identity() for each in scope.series.values()]
 
 
 def _to_horizon(options: dict[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from compartmental.spec.names import EPIDEMIC_QUANTITIES, RESERVED, Names
 from compartmental.spec.numbers import read_formula
 from compartmental.studies.definition import REPRODUCTION_NUMBER, Scenario, Scope, free_name
 from compartmental.studies.read.paths import PATH_FUNCTIONS, add_series, name_path_outcomes
-from compartmental.workflow.series.read import warn_of_totals
+from compartmental.workflow.series.checks import warn_of_totals
 
 EXTINCT = "extinct"
 EPIDEMIC = (*EPIDEMIC_QUANTITIES, EXTINCT)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from compartmental.errors import CompartmentalError, Problems
 from compartmental.expressions.parser import EXTRA
 from compartmental.expressions.printer import text
@@ -28,10 +30,12 @@ from compartmental.spec.numbers import read_number
 from compartmental.spec.order import inputs, tabulated
 from compartmental.spec.rules import changing
 from compartmental.studies.definition import LOST_MASS, PathOutcome, Scenario, Scope, Study
+from compartmental.studies.read.scenarios import target
 from compartmental.times import SAME_TIME
 from compartmental.workflow.opening import placed
+from compartmental.workflow.series import checks
 from compartmental.workflow.series.definition import Series
-from compartmental.workflow.series.read import is_weighted_sum, read_series, warn_of_totals
+from compartmental.workflow.series.read import is_weighted_sum, read_series
 
 PATH_FUNCTIONS = {"max": 1, "min": 1, "at": 2, "count": 3}
 """The functions of a path, with the number of arguments of each."""
@@ -45,15 +49,8 @@ def add_series(
     problems: Problems,
 ) -> None:
     model = Model(_with_absent(scenario, scenarios))
-    for name, series in read_series(node, model, problems).items():
-        scope.series[name] = replace(
-            series,
-            formula=_zero_if_absent(series.formula, scope),
-            reporting=_zero_if_absent(series.reporting, scope),
-            noise_parameters={
-                key: _zero_if_absent(each, scope) for key, each in series.noise_parameters.items()
-            },
-        )
+    absent = scope.absent - scope.definition.parameters.keys()
+    scope.series.update(read_series(node, model, problems, absent))
 
 
 def read_quantiles(node: Node) -> tuple[float, ...]:
@@ -170,7 +167,7 @@ def _outcome(
     within = series_scope(scope.series[series], own) if series else own
     formula = Names(within, problems).expression(argument)
     problems.raise_any()
-    warn_of_totals(formula, (), within, None)
+    checks.warn_of_totals(formula, (), within, None)
     return PathOutcome(function, _zero_if_absent(formula, scope), time, series)
 
 
@@ -224,7 +221,34 @@ def _check_series(study: Study, node: Node) -> None:
             )
         if not len(study.periods[name][0]):
             node.fail(f"the run covers no whole period of '{name}'", "Raise `until`.")
-        series.warn_of_long_first_period(*study.periods[name], node.place)
+        checks.warn_of_long_first_period(series, *study.periods[name], node.place)
+        _check_in_scenarios(study, name)
+
+
+def _check_in_scenarios(study: Study, name: str) -> None:
+    """Check a series against each backend, and against the values that each scenario takes."""
+    for method in (method for method in study.methods if method.backend.gives == "paths"):
+        series = study.series[name]
+        draws_noise = method.backend.stochastic or study.sample
+        if draws_noise and series.family and not series.family.exact:
+            is_fractional = "fractions" in method.backend.supports
+            checks.require_integers(series, method.name if is_fractional else "")
+    extremes = {key: np.array([min(each), max(each)]) for key, each in study.sweep.items()}
+    if study.sample:
+        for key, column in study.sample.table.items():
+            extremes[key] = np.array([column.min(), column.max()])
+        for key, distribution in study.sample.distributions.items():
+            extremes[key] = distribution.ppf([0.025, 0.975])
+    ends, starts = study.periods[name]
+    largest = 0.0
+    has_warned = False
+    for scenario in study.scenarios:
+        series = study.scopes[scenario.name].series[name]
+        has_warned = has_warned or checks.check_rows(series, scenario.model, ends, starts)
+        own = {key: each for key, each in extremes.items() if target(scenario.model, key)}
+        found = checks.largest_planned_reporting(series, scenario.model, ends, cases=own)
+        largest = max(largest, found.max())
+    checks.warn_of_reporting(series, largest)
 
 
 def _reads_time(formula: Expr, definition: Definition) -> bool:

@@ -1,163 +1,275 @@
-"""A series, and its values along recorded paths."""
+"""A series as a file describes it, and the times at which it has values."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from compartmental.errors import CompartmentalError, Place, warn
+from compartmental.errors import CompartmentalError, Place
 from compartmental.expressions.evaluation import Array
-from compartmental.expressions.tree import ONE, Expr, Loop
+from compartmental.expressions.printer import text
+from compartmental.expressions.tree import ONE, Expr, Loop, Number, Ref, call, multiply
 from compartmental.plugin.noise import Noise
-from compartmental.spec.model import Model, definition_of
-from compartmental.times import SAME_TIME
-from compartmental.workflow.series.delays import NO_DELAY, Delay, merged, positions
-from compartmental.workflow.series.recorded import RecordedPaths, counting
+from compartmental.plugin.registry import discover
+from compartmental.spec.model import Model
+from compartmental.times import Calendar, Period
+from compartmental.workflow.series.delays import (
+    NO_DELAY,
+    SAME_TIME,
+    Delay,
+    merged,
+    power_of_two,
+    ranges,
+)
+from compartmental.workflow.series.formulas import (
+    CONSTANT,
+    PUBLISHED,
+    WEEKDAY,
+    CellFormulas,
+    Dependence,
+    take_out_model,
+)
 
-EXPECTED = "expected"
 _MOST_PERIODS = 1_000_000
 _SAME_LENGTH = 1e-6
+_LEAST_CELLS = 8
+_DAYS_IN_A_YEAR = 366
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The parts into which rows are divided. A row is one cell unless something varies in it."""
+
+    first: Array
+    """The number of each row's first cell, and then the number of cells."""
+    starts: Array
+    ends: Array
+    read_times: Array
+    """When the formulas are read."""
+    shares: Array
+    """Each cell's fraction of its row's period."""
 
 
 @dataclass(frozen=True)
 class Series:
-    """Its methods take `ends`, the times of its values. An incidence also needs `starts`."""
+    """One entry of a `series` section, with its formulas resolved.
+
+    Its methods describe rows by `ends`, their times, and by `starts`, the starts of their periods.
+    A row that covers no period starts at its end.
+    """
 
     name: str
     label: str
     """What it shows, in words."""
     loops: tuple[Loop, ...]
     formula: Expr
-    """A prevalence, or a weighted sum of reactions' counts."""
+    """A prevalence, or a weighted sum of the counts of reactions."""
     is_incidence: bool
     reporting: Expr = ONE
     delay: Delay = NO_DELAY
     stay: Delay | None = None
     """With it, the series is not those reported in a period, but those who have not yet left."""
-    every: float | None = None
+    averages: bool = False
+    """Whether the formulas apply throughout a row's period, rather than at its end."""
+    initial_rate: Expr | None = None
+    """With `history: steady`, the rate at which `formula` grows."""
+    weekday: tuple[Expr, ...] = ()
+    """A factor for each day from Monday to Sunday, or none."""
+    truncation: Delay | None = None
+    """The wait until a count appears in the data."""
     noise: str = ""
-    noise_parameters: dict[str, Expr] = field(default_factory=dict)
+    noise_parameters: Mapping[str, Expr] = field(default_factory=dict)
+    every: float | None = None
+    months: int = 0
+    """If `every` is written in calendar months or years, the number of months."""
+    calendar: Calendar | None = None
+    varies: Dependence = CONSTANT
+    """Why the formulas that are read at each row can change during a run."""
+    jumps: tuple[float, ...] = ()
+    """Times at which those formulas may jump."""
+    places: Mapping[str, Place] = field(default_factory=dict, repr=False, compare=False)
+    """Where each of its keys is written."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "family"}
+
+    @cached_property
+    def family(self) -> Noise | None:
+        """The family of its noise."""
+        return discover(quiet=True).noises[self.noise] if self.noise else None
+
+    @cached_property
+    def formulas_by_cell(self) -> CellFormulas:
+        recorded: dict[Expr, int] = {}
+        signal = ONE if self.is_incidence else take_out_model(self.formula, recorded)
+        reporting = take_out_model(self.reporting, recorded)
+        factors = [reporting]
+        if self.weekday:
+            by_day = [take_out_model(each, recorded) for each in self.weekday]
+            chosen = by_day.pop()
+            for day, factor in reversed(list(enumerate(by_day))):
+                chosen = call("if", call("==", Ref(WEEKDAY), Number(float(day))), factor, chosen)
+            factors.append(chosen)
+        if self.truncation:
+            factors.append(Ref(PUBLISHED))
+        parameters = {
+            name: take_out_model(formula, recorded)
+            for name, formula in self.noise_parameters.items()
+        }
+        rate = None
+        if self.initial_rate is not None:
+            rate = recorded.setdefault(self.initial_rate, len(recorded))
+        factor = multiply(*factors)
+        return CellFormulas(tuple(recorded), signal, reporting, factor, parameters, rate)
 
     @property
     def formulas(self) -> list[Expr]:
-        """Those that may read a parameter that changes, which `watching` must then record."""
-        return [self.reporting, *self.noise_parameters.values()] + [self.formula] * (
-            not self.is_incidence
-        )
+        """The formulas of the model that must be known along a path."""
+        return list(self.formulas_by_cell.recorded)
+
+    @property
+    def waits(self) -> dict[str, Delay]:
+        """Its `delay` and its `stay`, if it has them."""
+        given = {"delay": self.delay, "stay": self.stay}
+        return {key: each for key, each in given.items() if each and each.mean != 0}
+
+    @property
+    def estimated_waits(self) -> tuple[str, ...]:
+        """The keys whose distributions depend on parameters."""
+        return ()
 
     @property
     def has_periods(self) -> bool:
+        """Whether a value is a count over a period."""
         return self.is_incidence and self.stay is None
+
+    @property
+    def covers_periods(self) -> bool:
+        """Whether a value is a count or an average over a period."""
+        return self.has_periods or self.averages
+
+    def identity(self) -> str:
+        """A text that differs between any two series whose values may differ."""
+        tables = [(each.lags.tolist(), each.probabilities.tolist()) for each in self.waits.values()]
+        formulas = [self.formula, self.reporting, *self.weekday, *self.noise_parameters.values()]
+        names = [self.name, *(loop.dimension for loop in self.loops), *self.waits]
+        choices = [self.is_incidence, self.averages, self.initial_rate is None, self.noise]
+        return repr([names, choices, list(self.noise_parameters), [*map(text, formulas)], tables])
 
     def strata(self, model: Model) -> dict[str, list[str]]:
         """The labels along each of its dimensions. A repeated one is `town`, then `town_2`."""
         strata = {}
         for k, loop in enumerate(self.loops):
             repeat = 1 + sum(other.dimension == loop.dimension for other in self.loops[:k])
-            dim = loop.dimension + f"_{repeat}" * (repeat > 1)
-            strata[dim] = list(model.dimensions[loop.dimension])
+            name = f"{loop.dimension}_{repeat}" if repeat > 1 else loop.dimension
+            strata[name] = list(model.dimensions[loop.dimension])
         return strata
 
     def periods(self, output: Array, step: float | None = None) -> tuple[Array, Array]:
-        """`ends` and `starts`: at each `every` up to the last output time, or else at those.
+        """`ends` and `starts`: at each `every` up to the last output time, or else at those times.
 
         `step` is their spacing, unless they were listed. A last period shorter than it is left out.
         """
-        edges = output if output[0] == 0 or not self.has_periods else np.append(0.0, output)
-        if step and self.has_periods and (np.diff(edges[-2:]) < step * (1 - _SAME_LENGTH)).any():
-            edges = edges[:-1]
+        edges = output
         if self.every:
-            if output[-1] > _MOST_PERIODS * self.every:
-                raise CompartmentalError(
-                    f"the series '{self.name}' would have over {_MOST_PERIODS:,} values",
-                    "Give it a longer `every`.",
-                )
-            count = int(output[-1] / self.every * (1 + SAME_TIME))
-            multiples = [float(f"{k * self.every:.15g}") for k in range(count + 1)]
-            edges = np.minimum(multiples, output[-1])
-        return (edges[1:], edges[:-1]) if self.has_periods else (edges, edges)
+            edges = self._multiples(self.every, float(output[-1]))
+        elif self.covers_periods:
+            if output[0] != 0:
+                edges = np.append(0.0, output)
+            if step and (np.diff(edges[-2:]) < step * (1 - _SAME_LENGTH)).any():
+                edges = edges[:-1]
+        return (edges[1:], edges[:-1]) if self.covers_periods else (edges, edges)
 
-    def warn_of_long_first_period(
-        self, ends: Array, starts: Array, place: Place | None = None
-    ) -> None:
-        """Output times that begin late would make all that came before look like one report."""
-        lengths = ends - starts
-        if len(ends) > 2 and starts[0] == 0 and lengths[0] > 1.5 * lengths[1:].max():
-            warn(
-                f"the first value of '{self.name}' counts everything from time 0 to {ends[0]:g}, "
-                f"and the next only a period of {lengths[1]:g}",
-                "Give the series an `every`, or add earlier output `times`.",
-                place,
+    def _multiples(self, every: float, until: float) -> Array:
+        if until > _MOST_PERIODS * every:
+            raise CompartmentalError(
+                f"the series '{self.name}' would have over {_MOST_PERIODS:,} values",
+                "Give it a longer `every`.",
             )
+        if self.months and self.calendar:
+            period = Period("month" if self.months % 12 else "year")
+            boundaries = np.array(self.calendar.period_ends(period, -0.5, until))
+            return boundaries[:: self.months if self.months % 12 else self.months // 12]
+        count = int(until / every * (1 + SAME_TIME))
+        return np.minimum([float(f"{k * every:.15g}") for k in range(count + 1)], until)
 
-    def needs(self, ends: Array, starts: Array, dt: float | None = None) -> Array:
-        """When to record the paths. `dt` is a backend's step, which an output would cut in two."""
-        if not self.is_incidence:
-            return ends
-        if self.stay is None:
-            return merged(ends, self.delay.needs(merged(ends, starts), dt))
-        outer, inner = self._fixed_first(self.stay)
-        return merged(ends, self.delay.needs(ends, dt), inner.needs(outer.needs(ends), dt))
-
-    def _fixed_first(self, stay: Delay) -> tuple[Delay, Delay]:
-        """The delay and the stay, a fixed one first: it only shifts the times of the other."""
-        return (self.delay, stay) if self.delay.is_fixed else (stay, self.delay)
-
-    def counted(self, counts: Array, grid: Array, ends: Array, starts: Array) -> Array:
-        """An incidence before `reporting`, from `formula` by row, time of `grid` and strata."""
-        reported = self.delay.reported(counts, grid, ends)
-        if self.stay is None:
-            return np.asarray(reported - self.delay.reported(counts, grid, starts))
-        outer, inner = self._fixed_first(self.stay)
-        times = merged(outer.needs(ends))
-        left = outer.reported(inner.reported(counts, grid, times), times, ends)
-        return np.asarray(reported - left)
-
-    def expected(self, paths: RecordedPaths, ends: Array, starts: Array) -> Array:
-        """By row, time and strata. `reporting` is read at the time of each value."""
-        at = positions(paths.times, ends)
-        if self.is_incidence:
-            counts = paths.of(self.formula, self.loops, scope=counting(definition_of(paths.model)))
-            values = self.counted(counts, paths.times, ends, starts)
+    def cells(self, ends: Array, starts: Array, dt: float | None = None) -> Cells:
+        """Divide the rows. `dt` is a backend's time step, which no cell should cut in two."""
+        count = len(ends)
+        rows, edges = self._inner_edges(ends, starts, dt)
+        rows = np.append(np.arange(count), rows)
+        edges = np.append(starts, edges)
+        order = np.lexsort((edges, rows))
+        rows = rows[order]
+        edges = edges[order]
+        is_new = np.diff(rows, prepend=-1) > 0
+        is_new |= np.diff(edges, prepend=0) > _SAME_LENGTH * (ends - starts)[rows]
+        rows = rows[is_new]
+        cell_starts = edges[is_new]
+        first = np.searchsorted(rows, np.arange(count + 1))
+        cell_ends = np.roll(cell_starts, -1)
+        cell_ends[first[1:] - 1] = ends
+        lengths = (ends - starts)[rows]
+        shares = np.divide(
+            cell_ends - cell_starts, lengths, out=np.ones(len(rows)), where=lengths > 0
+        )
+        if not self._is_subdivided:
+            read_times = ends[rows]
+        elif dt:  # the state holds its value throughout a step
+            read_times = cell_starts
         else:
-            values = paths.of(self.formula, self.loops, at)
-        if self.reporting == ONE:
-            return values
-        return np.asarray(values * paths.of(self.reporting, self.loops, at))
+            read_times = (cell_starts + cell_ends) / 2
+        return Cells(first, cell_starts, cell_ends, read_times, shares)
 
-    def drawn(
-        self,
-        noise: Noise,
-        expected: Array,
-        paths: RecordedPaths,
-        ends: Array,
-        seed: int,
-        runs: Array,
+    @property
+    def _is_subdivided(self) -> bool:
+        return self.averages and bool(self.varies or self.stay)
+
+    def _inner_edges(self, ends: Array, starts: Array, dt: float | None) -> tuple[Array, Array]:
+        """The times inside the rows at which a new cell starts, after the row of each."""
+        margin = _SAME_LENGTH * (ends - starts)
+        low = starts + margin
+        high = ends - margin
+        found = [(np.zeros(0, int), np.zeros(0))]
+
+        def add_multiples(steps: Array) -> None:
+            rows, numbers = ranges(np.floor(low / steps) + 1, np.ceil(high / steps))
+            found.append((rows, numbers * steps[rows]))
+
+        if self.weekday:
+            add_multiples(np.ones(len(ends)))
+        if self._is_subdivided:
+            lengths = np.where(ends > starts, ends - starts, 1)
+            steps = power_of_two(lengths / _LEAST_CELLS)
+            steps = np.where(lengths <= _DAYS_IN_A_YEAR, np.minimum(steps, 1), steps)
+            add_multiples(dt * np.maximum(steps // dt, 1) if dt else steps)
+        if self._is_subdivided and not dt:
+            jumps = np.array(self.jumps)
+            rows, numbers = ranges(np.searchsorted(jumps, low), np.searchsorted(jumps, high))
+            found.append((rows, jumps[numbers]))
+        all_rows, all_edges = zip(*found, strict=True)
+        return np.concatenate(all_rows), np.concatenate(all_edges)
+
+    def needs(
+        self, ends: Array, starts: Array, dt: float | None = None, coarse: bool = False
     ) -> Array:
-        """The values with noise. Each row has a stream that only the seed and its run decide."""
-        at, more = positions(paths.times, ends), dict(self.noise_parameters)
-        more |= {"reporting": self.reporting} if "reporting" in noise.parameters else {}
-        values = np.empty(expected.shape)
-        parameters = {name: np.empty(expected.shape) for name in more}
-        is_free = not definition_of(paths.model).quantity(EXPECTED)
-        for name, formula in more.items():
-            for stratum in np.ndindex(expected.shape[2:]):
-                own = {EXPECTED: expected[:, :, *stratum]} if is_free else {}
-                whole = paths.of(formula, self.loops, at, None, **own)
-                parameters[name][:, :, *stratum] = whole[:, :, *stratum]
-        # Differences of large running totals can leave an empty period just under 0.
-        expected = np.where((expected < 0) & (expected > -1e-6), 0, expected)
-        for row, run in enumerate(runs.tolist()):
-            random = np.random.default_rng([seed, run, *self.name.encode()])
-            try:
-                values[row] = noise.draw(
-                    random, expected[row], **{k: v[row] for k, v in parameters.items()}
-                )
-            except ValueError:
-                raise CompartmentalError(
-                    f"the series '{self.name}' cannot have {noise.name} noise where its values go "
-                    f"from {expected[row].min():.6g} to {expected[row].max():.6g}",
-                    "Check that its values and the noise's parameters are in range.",
-                ) from None
-        return values
+        """The times at which to record the paths. `dt` and `coarse` are as in `Delay.needs`."""
+        cells = self.cells(ends, starts, dt)
+        times = [ends, cells.read_times]
+        if self.initial_rate is not None:
+            times.append(np.zeros(1))
+        if self.has_periods:
+            times.append(self.delay.needs(merged(cells.ends, cells.starts), dt, coarse))
+        elif self.stay is not None:
+            outer, inner = self.waits_in_order(self.stay)
+            times.append(self.delay.needs(cells.read_times, dt, coarse))
+            times.append(inner.needs(merged(outer.needs(cells.read_times)), dt, coarse))
+        return merged(*times)
+
+    def waits_in_order(self, stay: Delay) -> tuple[Delay, Delay]:
+        """The delay and the stay, with a fixed one first: it only shifts the times of the other."""
+        return (self.delay, stay) if self.delay.is_fixed else (stay, self.delay)

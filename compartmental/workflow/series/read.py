@@ -1,230 +1,334 @@
-"""The `series` section."""
+"""Read a `series` section. Studies, fits and `cm.series` all read their entries here."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from datetime import date
 
-from compartmental.errors import Place, Problems, suggest, warn
+from compartmental.errors import CompartmentalError, Problems, suggest
+from compartmental.expressions.functions import COMPARISONS
 from compartmental.expressions.parser import parse_key
 from compartmental.expressions.tree import (
-    ONE,
     ZERO,
     Call,
     Expr,
     Loop,
     Number,
+    Position,
+    Ref,
     Sum,
     add,
-    free_loops,
+    is_call,
+    map_children,
+    map_refs,
     refs,
     walk,
 )
-from compartmental.files.nodes import Mapping, Node, Scalar
+from compartmental.files.nodes import Node, Scalar
+from compartmental.plugin.noise import Noise
 from compartmental.plugin.registry import discover
+from compartmental.schemas.fields import FieldTable
 from compartmental.schemas.series import SIGNAL_KEYS, STUDY_SERIES_KEYS
-from compartmental.spec.definition import Definition, Quantity
+from compartmental.spec.definition import TIME, TOTAL, Definition, Quantity
 from compartmental.spec.dimensions import key_loops
+from compartmental.spec.field_values import read_field
 from compartmental.spec.model import Model, definition_of
 from compartmental.spec.names import Names
 from compartmental.spec.numbers import read_formula, read_number
+from compartmental.spec.repeats import read_calendar_step
 from compartmental.spec.rules import changing
-from compartmental.workflow.distributions import read_distribution
-from compartmental.workflow.opening import require_keys
-from compartmental.workflow.series.definition import EXPECTED, Series
-from compartmental.workflow.series.delays import NO_DELAY, Delay
+from compartmental.times import calendar_of
+from compartmental.workflow.series import checks
+from compartmental.workflow.series.definition import Series
+from compartmental.workflow.series.formulas import (
+    COLUMN,
+    EXPECTED,
+    dependence,
+    jump_times,
+    rate_of_incidence,
+    reads_data,
+)
+from compartmental.workflow.series.read_waits import read_wait
 from compartmental.workflow.series.recorded import counting
 
 _TAKEN = ("time", "date", "run", "quantile")
+_ANY_START = date(2000, 1, 1)
 
 
-def read_series(node: Node, model: Model, problems: Problems) -> dict[str, Series]:
-    """The series of a study or of `cm.series`, which have times of their own. Notes each fault."""
+def read_series(
+    node: Node, model: Model, problems: Problems, absent: Collection[str] = ()
+) -> dict[str, Series]:
+    """The series of a study or of `cm.series`. Errors are added to `problems`.
+
+    `absent` has compartments and reactions that only other scenarios have, and which count as 0.
+    """
     found: dict[str, Series] = {}
+    definition = definition_of(model)
     for key, entry in node.as_mapping("`series`").pairs():
         with problems.gather():
-            series = _entry(key, entry, model, problems)
-            if series.name in (*found, *_TAKEN, *model.dimensions):
-                key.fail(f"the name '{series.name}' is taken", "Pick another for this series.")
-            found[series.name] = series
+            fields = series_fields(key, entry, STUDY_SERIES_KEYS, problems)
+            name, loops = read_name(key, definition)
+            noise = read_noise(fields, STUDY_SERIES_KEYS)
+            series = SeriesEntry(key, name, loops, fields, definition, absent=absent).read(noise)
+            if "every" in fields:
+                series = _with_spacing(series, fields["every"], definition)
+            if name in (*found, *_TAKEN, *model.dimensions):
+                key.fail(f"the name '{name}' is taken", "Pick another for this series.")
+            found[name] = series
     return found
 
 
-def read_signal(key: Scalar, fields: dict[str, Node], model: Model) -> Series:
-    """What one series shows, from its `SIGNAL_KEYS`.
-
-    Args:
-        key: Its name, with any indices, as in `admissions[a in age]`.
-        fields: Its entries. Those with other keys are passed over.
-        model: The model whose names it uses.
-    """
-    definition, written = definition_of(model), parse_key(key.text, key.place_at)
-    name, loops = written.name, key_loops(written, definition.dimensions)
-    if ("prevalence" in fields) == ("incidence" in fields):
-        key.fail(
-            f"the series '{name}' needs either `prevalence` or `incidence`",
-            "Write `prevalence: I` for a number at each time, or `incidence: infection` for "
-            "how often a reaction happened in each period.",
-        )
-    formula: Expr = ZERO
-    reporting: Expr = ONE
-    problems, label = Problems(), ""
-    with problems.gather():
-        if "prevalence" in fields:
-            formula = _formula(fields["prevalence"], "`prevalence`", definition, loops)
-            label = "prevalence of " + fields["prevalence"].as_text("`prevalence`")
-        else:
-            formula, label = _incidence(fields["incidence"], definition, loops)
-    with problems.gather():
-        if "reporting" in fields:
-            reporting, label = (
-                _reporting(fields["reporting"], definition, loops),
-                f"reported {label}",
-            )
-    delays = {}
-    for word in fields.keys() & {"delay", "stay"}:
-        with problems.gather():
-            if "prevalence" in fields:
-                fields[word].fail(
-                    f"`{word}` is for incidence alone",
-                    "Count those who enter, as in `{incidence: onset, delay: 7, stay: 10}`.",
-                )
-            delays[word] = _delay(word, fields[word])
-    problems.raise_any()
-    label = _without_indices(label, loops)
-    delay, stay = delays.get("delay", NO_DELAY), delays.get("stay")
-    series = Series(name, label, loops, formula, "incidence" in fields, reporting, delay, stay)
-    _warn_of_slips(key, fields, series, model)
-    return series
+def series_fields(key: Scalar, node: Node, keys: FieldTable, problems: Problems) -> dict[str, Node]:
+    """The keys of one entry: those of the table, and the parameters of any family of noise."""
+    noises = discover(quiet=True).noises.values()
+    known = [*keys, *(name for each in noises for name in each.parameters)]
+    return node.as_fields(f"the series '{key.text.strip()}'", dict.fromkeys(known), problems)
 
 
-def warn_of_unused_index(key: Scalar, fields: dict[str, Node], series: Series) -> None:
-    """A bare name is the total over its strata, so every stratum would show the same."""
-    words = re.findall(r"\w+", str([fields[word].plain() for word in fields.keys() & SIGNAL_KEYS]))
-    for loop in [loop for loop in series.loops if loop.variable not in words][:1]:
-        warn(
-            f"the series '{series.name}' does not use its index '{loop.variable}', so it shows the "
-            f"total in every stratum of {loop.dimension}",
-            f"Write `[{loop.variable}]` after the name that it shows, or remove the index.",
-            key.place,
-        )
+def read_name(key: Scalar, definition: Definition) -> tuple[str, tuple[Loop, ...]]:
+    """The name and the indices in a key such as `admissions[a in age]`."""
+    written = parse_key(key.text, key.place_at)
+    return written.name, key_loops(written, definition.dimensions)
 
 
-def warn_of_totals(
-    formula: Expr, loops: tuple[Loop, ...], definition: Definition, place: Place | None
-) -> None:
-    """A count without its index, as in `ihr[a] * onset`, gives each stratum the total of all.
-
-    `formula` is resolved against `definition`. `loops` are those that it is known to use.
-    """
-    sums = [(part.body, part.loop) for part in walk(formula) if isinstance(part, Sum)]
-    counts = definition.compartments | definition.reactions
-    for body, loop in [*((formula, loop) for loop in loops), *sums]:
-        read = [ref for ref in refs(body) if ref.name not in definition.parameters]
-        if any(each.dimension == loop.dimension for ref in read for each in ref.subscripts):
+def read_noise(fields: Mapping[str, Node], keys: FieldTable) -> Noise | None:
+    """The family of noise, after a check that the entry gives its parameters and no others."""
+    noises = discover(quiet=True).noises
+    noise = noises[fields["noise"].as_choice("`noise`", noises)] if "noise" in fields else None
+    takes = [word for word in noise.parameters if word not in keys] if noise else []
+    for word in fields:
+        if word in keys or word in takes:
             continue
-        for ref in (ref for ref in read if ref.name in counts):
-            if any(each.dimension == loop.dimension for each in counts[ref.name].loops):
-                warn(
-                    f"'{ref.name}' has no index here, so each stratum of {loop.dimension} gets the "
-                    "total of them all",
-                    f"For each stratum's own, give it the index `{loop.variable}`.",
-                    ref.place or place,
-                )
-                return
+        if noise is None:
+            fields[word].fail(f"`{word}` needs a `noise`", "Add one, or remove it.")
+        remedy = f"It takes `{'`, `'.join(takes)}`." if takes else "Remove it, or change `noise`."
+        fields[word].fail(f"{noise.name} noise has no `{word}`", remedy)
+    for word in takes:
+        if noise and word not in fields and word not in noise.optional:
+            fields["noise"].fail(
+                f"{noise.name} noise needs `{word}`",
+                f"Give a number or a formula. A fit can estimate it: write `{word}: k`, and put "
+                "`k: [0.1, 1000]` under `estimate`.",
+            )
+    return noise
 
 
-def _warn_of_slips(key: Scalar, fields: dict[str, Node], series: Series, model: Model) -> None:
-    definition = definition_of(model)
-    used = {
-        loop.variable for each in (series.formula, series.reporting) for loop in free_loops(each)
-    }
-    loops = tuple(loop for loop in series.loops if loop.variable in used)
-    warn_of_totals(series.formula, loops, definition, key.place)
-    constant = definition.parameters.keys() - changing(definition)
-    varying = [ref.name for ref in refs(series.reporting) if ref.name not in constant]
-    if series.stay and varying:
-        warn(
-            f"'{varying[0]}' changes over a run, and `reporting` applies its present value to all "
-            f"who are in '{series.name}', even those who entered earlier",
-            "For a share that is settled on entry, split the reaction in two in the model, and "
-            "count one of them.",
-            fields["reporting"].place,
-        )
-
-
-def _without_indices(label: str, loops: tuple[Loop, ...]) -> str:
-    """`onset[a]` is `onset` in a series by `a`, whose strata are named where it is shown."""
-    own = {loop.variable for loop in loops}
-    return re.sub(
-        r"\[([^][]*)\]",
-        lambda found: "" if set(map(str.strip, found[1].split(","))) <= own else found[0],
-        label,
+def is_model_name(name: str, definition: Definition) -> bool:
+    sections = (
+        definition.dimensions,
+        definition.reactions,
+        definition.events,
+        definition.interventions,
     )
+    if name in (TIME, TOTAL) or definition.quantity(name):
+        return True
+    return any(name in section for section in sections)
 
 
-def _entry(key: Scalar, node: Node, model: Model, problems: Problems) -> Series:
-    what, noise, definition = f"the series '{key.text}'", None, definition_of(model)
-    if (named := node.as_mapping(what).entries.get("noise")) and not named.is_null:
-        noises = discover(quiet=True).noises
-        noise = noises[named.as_choice("`noise`", noises)]
-    takes = [each for each in noise.parameters if each != "reporting"] if noise else []
-    fields = node.as_fields(what, (*STUDY_SERIES_KEYS, *takes), problems)
-    series = read_signal(key, fields, model)
-    warn_of_unused_index(key, fields, series)
-    if "every" in fields:
-        if not 0 < (every := read_number(fields["every"], "`every`")) < math.inf:
-            fields["every"].fail(f"`every` cannot be {every:g}", "Give a length of time above 0.")
-        series = replace(series, every=every)
-    if noise is None:
+def names_in(node: Node) -> Iterator[str]:
+    """Every text by which a formula may name a parameter or a column, its whole text included."""
+    for item in node.as_list():
+        if isinstance(item, Scalar) and re.search(r"[^\W\d]", item.text):
+            yield item.text.strip()
+        with Problems().gather():
+            formula = read_formula(item, "a formula", _ANY_START)
+            yield from (ref.name for ref in refs(formula))
+            labels = [part for part in walk(formula) if isinstance(part, Position)]
+            yield from (label.subscript.text[1:-1] for label in labels)
+
+
+@dataclass(frozen=True)
+class SeriesEntry:
+    """One entry of a `series` section, and what is needed to resolve its formulas."""
+
+    key: Scalar
+    name: str
+    loops: tuple[Loop, ...]
+    fields: Mapping[str, Node]
+    definition: Definition
+    columns: Collection[str] = ()
+    """The columns of a fit's data that the formulas may read."""
+    absent: Collection[str] = ()
+    """Names that count as 0."""
+
+    def read(self, noise: Noise | None) -> Series:
+        """Check every key, and raise all the errors together."""
+        fields = self.fields
+        if ("prevalence" in fields) == ("incidence" in fields):
+            self.key.fail(
+                f"the series '{self.name}' needs either `prevalence` or `incidence`",
+                "Write `prevalence: I` for a number at each time, or `incidence: infection` for "
+                "how often a reaction happened in each period.",
+            )
+        series = Series(
+            self.name,
+            "",
+            self.loops,
+            ZERO,
+            is_incidence="incidence" in fields,
+            noise=noise.name if noise else "",
+            calendar=calendar_of(self.definition.start),
+            places={word: node.place for word, node in fields.items()},
+        )
+        problems = Problems()
+        for word in fields:
+            with problems.gather():
+                series = self._with_key(series, word)
+        problems.raise_any()
+        series = replace(series, label=self._label())
+        read = [series.reporting, *series.weekday, *series.noise_parameters.values()]
+        if not series.is_incidence:
+            read.append(series.formula)
+        series = replace(series, varies=dependence(read, self.definition))
+        if series.averages:
+            series = replace(series, jumps=jump_times(read, self.definition))
+        if "history" in fields and read_field(SIGNAL_KEYS["history"], fields["history"]) != "none":
+            checks.require_finite_stay(series)
+            rate = rate_of_incidence(series.formula, self.definition)
+            series = replace(series, initial_rate=rate)
+        checks.check_entry(self.key, fields, series, self.definition)
         return series
-    needed = tuple(each for each in takes if each not in noise.optional)
-    example = ", ".join([f"noise: {noise.name}", *(f"{each}: ..." for each in needed)])
-    require_keys(node, fields, needed, f"{noise.name} noise", example)
-    if not definition.quantity(EXPECTED):
-        more = {EXPECTED: Quantity((), ZERO)}
-        definition = replace(definition, parameters=definition.parameters | more)
-    given = (each for each in takes if each in fields)
-    parameters = {n: _formula(fields[n], f"`{n}`", definition, series.loops) for n in given}
-    return replace(series, noise=noise.name, noise_parameters=parameters)
 
-
-def _formula(node: Node, what: str, definition: Definition, loops: tuple[Loop, ...]) -> Expr:
-    problems = Problems()
-    formula = read_formula(node, what, definition.start)
-    formula = Names(definition, problems).expression(formula, loops)
-    problems.raise_any()
-    return formula
-
-
-def _incidence(node: Node, definition: Definition, loops: tuple[Loop, ...]) -> tuple[Expr, str]:
-    """The formula and its label. The items of a list are added up."""
-    if not (items := node.as_list()):
-        node.fail("`incidence` names no reaction", "Name one, or list several.")
-    scope, terms = counting(definition), []
-    constant = scope.parameters.keys() - set(changing(definition))
-    for item in items:
-        written = refs(read_formula(item, "a reaction", definition.start))
-        if not any(ref.name in definition.reactions for ref in written):
-            name = written[0].name if written else item.as_text("a reaction")
-            item.fail(
-                f"there is no reaction '{name}'", suggest(name, definition.reactions, "reactions")
+    def _with_key(self, series: Series, word: str) -> Series:
+        node = self.fields[word]
+        if word in ("delay", "stay", "history") and not series.is_incidence:
+            node.fail(
+                f"`{word}` is for incidence alone",
+                "Count those who enter, as in `{incidence: onset, delay: 7, stay: 10}`.",
             )
-        varying = {*definition.quantities(), "t", "N"} - constant - definition.reactions.keys()
-        for ref in (ref for ref in written if ref.name in varying):
-            item.fail(
-                f"'{ref.name}' changes over a run, so it cannot weigh a reaction's count",
-                "Put it in `reporting`, which is read at the time of each report.",
+        if word == "prevalence":
+            return replace(series, formula=self._formula(word))
+        if word == "incidence":
+            return replace(series, formula=self._incidence(node))
+        if word == "reporting":
+            return replace(series, reporting=self._reporting())
+        if word == "delay":
+            return replace(series, delay=read_wait(word, node))
+        if word == "stay":
+            return replace(series, stay=read_wait(word, node))
+        if word == "read_time":
+            return replace(series, averages=read_field(SIGNAL_KEYS[word], node) == "average")
+        if series.family and word in series.family.parameters:
+            parameters = {**series.noise_parameters, word: self._formula(word)}
+            return replace(series, noise_parameters=parameters)
+        return series
+
+    def _label(self) -> str:
+        word = "incidence" if "incidence" in self.fields else "prevalence"
+        written = " + ".join(item.as_text(f"`{word}`") for item in self.fields[word].as_list())
+        own = {loop.variable for loop in self.loops}
+
+        def without_own_indices(found: re.Match[str]) -> str:
+            return "" if set(map(str.strip, found[1].split(","))) <= own else found[0]
+
+        # The strata of a series are named where it is shown, so `onset[a]` becomes `onset`.
+        written = re.sub(r"\[([^][]*)\]", without_own_indices, written)
+        label = f"{word} of {written}"
+        return f"reported {label}" if "reporting" in self.fields else label
+
+    def _formula(self, word: str) -> Expr:
+        """A name of the model comes before a column, and a column before `expected`."""
+        node = self.fields[word]
+        definition = self.definition
+        formula = self._parsed(node, f"`{word}`")
+        if not refs(formula) and not self.loops:
+            return Number(read_number(node, f"`{word}`", definition.start))
+        data = {name: COLUMN + name for name in self.columns}
+        if word not in SIGNAL_KEYS:
+            data.setdefault("expected", EXPECTED)
+
+        def renamed(ref: Ref) -> Ref:
+            if ref.name not in data or ref.subscripts or is_model_name(ref.name, definition):
+                return ref
+            return replace(ref, name=data[ref.name])
+
+        # The plain names are declared too, so that a misspelling gets a suggestion.
+        plain = [name for name in data if not is_model_name(name, definition)]
+        declared = dict.fromkeys([*plain, *data.values()], Quantity((), ZERO))
+        scope = replace(definition, parameters=definition.parameters | declared)
+        formula = self._resolved(map_refs(formula, renamed), scope)
+        if any(isinstance(part, Sum) and reads_data(part) for part in walk(formula)):
+            node.fail(f"a sum in `{word}` cannot read a column or `expected`", "Move it outside.")
+        return self._without_absent(formula)
+
+    def _parsed(self, node: Node, what: str) -> Expr:
+        """A column whose name is no identifier may be the whole text, or stand in quotes."""
+        text = node.as_text(what).strip()
+        if text in self.columns and not self._is_formula(node):
+            return Ref(COLUMN + text, place=node.place)
+        formula = read_formula(node, what, self.definition.start)
+        indices = {loop.variable for loop in self.loops}
+        indices |= {part.loop.variable for part in walk(formula) if isinstance(part, Sum)}
+
+        def with_columns(part: Expr) -> Expr:
+            if is_call(part, *COMPARISONS) and any(ref.name in indices for ref in refs(part)):
+                return part
+            if isinstance(part, Position) and part.subscript.text[1:-1] in self.columns:
+                return Ref(COLUMN + part.subscript.text[1:-1], place=part.subscript.place)
+            return map_children(part, with_columns)
+
+        return with_columns(formula)
+
+    def _is_formula(self, node: Node) -> bool:
+        """Whether a text can be read as a formula of known names."""
+        try:
+            formula = read_formula(node, "a formula", self.definition.start)
+        except CompartmentalError:
+            return False
+        names = [ref.name for ref in refs(formula)]
+        return all(name in self.columns or is_model_name(name, self.definition) for name in names)
+
+    def _resolved(self, formula: Expr, scope: Definition) -> Expr:
+        problems = Problems()
+        formula = Names(scope, problems).expression(formula, self.loops)
+        problems.raise_any()
+        return formula
+
+    def _without_absent(self, formula: Expr) -> Expr:
+        return map_refs(formula, lambda ref: ZERO if ref.name in self.absent else ref)
+
+    def _reporting(self) -> Expr:
+        formula = self._formula("reporting")
+        if isinstance(formula, Number) and not 0 < formula.value <= 1:
+            self.fields["reporting"].fail(
+                f"`reporting` cannot be {formula.value:g}",
+                "It is a fraction: above 0, and at most 1.",
             )
-        terms.append(_formula(item, "a reaction", scope, loops))
-        if not is_weighted_sum(terms[-1], definition.reactions):
-            item.fail(
-                "`incidence` must be a weighted sum of reactions",
-                "Write it like `onset` or `sum(severe[a] * onset[a] for a in age)`.",
-            )
-    return add(*terms), "incidence of " + " + ".join(item.as_text("a reaction") for item in items)
+        return formula
+
+    def _incidence(self, node: Node) -> Expr:
+        """The items of a list are added up."""
+        definition = self.definition
+        items = node.as_list()
+        if not items:
+            node.fail("`incidence` names no reaction", "Name one, or list several.")
+        scope = counting(definition)
+        constant = scope.parameters.keys() - changing(definition)
+        varying = {*definition.quantities(), TIME, TOTAL} - constant - definition.reactions.keys()
+        terms = []
+        for item in items:
+            written = read_formula(item, "a reaction", definition.start)
+            names = [ref.name for ref in refs(written)]
+            if not any(name in definition.reactions for name in names):
+                name = names[0] if names else item.as_text("a reaction")
+                remedy = suggest(name, definition.reactions, "reactions")
+                item.fail(f"there is no reaction '{name}'", remedy)
+            for name in names:
+                if name in varying:
+                    item.fail(
+                        f"'{name}' changes over a run, so it cannot weigh a reaction's count",
+                        "Put it in `reporting`, which is read at the time of each report.",
+                    )
+            terms.append(self._resolved(written, scope))
+            if not is_weighted_sum(terms[-1], definition.reactions):
+                item.fail(
+                    "`incidence` must be a weighted sum of reactions",
+                    "Write it like `onset` or `sum(severe[a] * onset[a] for a in age)`.",
+                )
+        return self._without_absent(add(*terms))
 
 
 def is_weighted_sum(formula: Expr, reactions: Collection[str]) -> bool:
@@ -235,37 +339,19 @@ def is_weighted_sum(formula: Expr, reactions: Collection[str]) -> bool:
     counts = [part for part in parts if any(ref.name in reactions for ref in refs(part))]
     if not isinstance(formula, Call):
         return bool(counts)
-    allowed = {"+": counts == list(parts), "*": len(counts) == 1, "/": counts == [parts[0]]}
-    is_allowed = (allowed | {"neg": bool(counts)}).get(formula.function, False)
+    allowed = {
+        "+": counts == list(parts),
+        "*": len(counts) == 1,
+        "/": counts == [parts[0]],
+        "neg": bool(counts),
+    }
+    is_allowed = allowed.get(formula.function, False)
     return is_allowed and all(is_weighted_sum(part, reactions) for part in counts)
 
 
-def _reporting(node: Node, definition: Definition, loops: tuple[Loop, ...]) -> Expr:
-    if refs(read_formula(node, "`reporting`", definition.start)) or loops:
-        formula = _formula(node, "`reporting`", definition, loops)
-    else:
-        formula = Number(read_number(node, "`reporting`"))
-    if isinstance(formula, Number) and not 0 < formula.value <= 1:
-        node.fail(
-            f"`reporting` cannot be {formula.value:g}", "It is a fraction: above 0, and at most 1."
-        )
-    return formula
-
-
-def _delay(word: str, node: Node) -> Delay:
-    if not isinstance(node, Mapping):
-        for ref in refs(read_formula(node, f"`{word}`", None))[:1]:
-            node.fail(
-                f"`{word}` cannot use '{ref.name}', so it cannot be estimated or varied",
-                "Give a number, or write the wait into the model as a compartment.",
-            )
-        if not 0 <= (lag := read_number(node, f"`{word}`")) < math.inf:
-            node.fail(f"`{word}` cannot be {lag:g}", "Give a length of time, or a distribution.")
-        return Delay.fixed(lag)
-    law = read_distribution(word, node)
-    if law.support()[0] < 0:
-        node.fail(
-            f"this `{word}` can be negative",
-            "Use a law that starts at 0 or later, such as gamma, lognorm or weibull_min.",
-        )
-    return Delay.of_law(law)
+def _with_spacing(series: Series, node: Node, definition: Definition) -> Series:
+    step = read_calendar_step(node, definition)
+    every = step.days.value if step else read_number(node, "`every`")
+    if not 0 < every < math.inf:
+        node.fail(f"`every` cannot be {every:g}", "Give a length of time above 0.")
+    return replace(series, every=every, months=step.months if step else 0)

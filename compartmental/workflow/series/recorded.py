@@ -28,6 +28,11 @@ class RecordedPaths:
     values: Mapping[str, Array] = field(default_factory=dict)
     """The values that differ from the model's, each with one number or one for each row."""
 
+    @property
+    def count(self) -> int:
+        """The number of paths."""
+        return len(next(iter(self.arrays.values())))
+
     def of(
         self,
         formula: Expr,
@@ -47,7 +52,7 @@ class RecordedPaths:
         """
         definition, times = definition_of(self.model), self.times[at]
         known, copies = Values(scope or definition), _copies(definition)
-        rows = len(next(iter(self.arrays.values())))
+        rows = self.count
         known[TIME] = np.tile(times, rows)
         known.update({name: array.ravel() for name, array in more.items()})
         read = {n for ref in refs(formula) for n in known.definition.members(ref) or [ref.name]}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,20 +13,24 @@ from compartmental.analysis.result_states import ResultStates
 from compartmental.compiler.network import compile_model
 from compartmental.errors import CompartmentalError, Problems, warn
 from compartmental.expressions.evaluation import Array
+from compartmental.expressions.tree import Number
 from compartmental.files.nodes import from_python
 from compartmental.plugin.grid import output_times
 from compartmental.plugin.options import TimeOptions
-from compartmental.plugin.registry import discover
 from compartmental.results.provenance import model_of
 from compartmental.spec.model import Model
 from compartmental.times import Calendar
+from compartmental.workflow.series import checks
 from compartmental.workflow.series.definition import Series
+from compartmental.workflow.series.delays import merged, positions
+from compartmental.workflow.series.observation import Observation, values_along
 from compartmental.workflow.series.read import read_series
 from compartmental.workflow.series.recorded import RecordedPaths, watching
 
 if TYPE_CHECKING:
-    from xarray import Dataset
+    from xarray import DataArray, Dataset
 
+_INTERPOLATED = "interpolated"
 _REMEDY = "Give what `run` returns for a backend that gives paths; select only times and runs."
 
 
@@ -42,44 +47,96 @@ def series(result: Dataset, series: Mapping[str, Any]) -> Dataset:
         is the end of its period. Where series differ in their times, each is NaN at the others'.
 
     Raises:
-        CompartmentalError: An entry is faulty, or the result lacks an output time that it needs.
+        CompartmentalError: An entry is not valid, or the result lacks an output time that it needs.
     """
     import xarray
 
-    model, problems = model_of(result), Problems()
+    model = model_of(result)
     if model is None or "time" not in result.dims:
         raise CompartmentalError("this result does not hold the paths of one model", _REMEDY)
     output = result["time"].values.astype(float)
     if not len(output) or not (np.diff(output) > 0).all():
         raise CompartmentalError("this result has no times, or they are out of order", _REMEDY)
+    problems = Problems()
     chosen = read_series(from_python(series, "series"), model, problems)
     problems.raise_any()
-    paths, arrays = _paths(result, model, [*chosen.values()]), []
-    for each in chosen.values():
-        ends, starts = each.periods(output, _step(result, model))
-        if output[0] > 0:  # a resumed run, or chosen times: keep what does not reach further back
-            needed = [each.needs(ends[[k]], starts[[k]]) for k in range(len(ends))]
-            kept = (ends >= output[0]) & [((t >= output[0]) | (t == 0)).all() for t in needed]
-            if each.has_periods and not each.every and not _is_first_output(result, output[0]):
-                kept[0] = False  # it would hold all that happened since time 0
-            ends, starts = ends[kept], starts[kept]
-        _check_times(each, ends, paths.times)
-        each.warn_of_long_first_period(ends, starts)
-        values, strata = each.expected(paths, ends, starts), each.strata(model)
-        if each.noise and "run" in result.coords:
-            noise, runs = discover(quiet=True).noises[each.noise], result["run"].values.ravel()
-            values = each.drawn(noise, values, paths, ends, int(result.attrs.get("seed", 0)), runs)
-        array = xarray.DataArray(values, {"time": ends, **strata}, ["run", "time", *strata])
-        arrays.append(array.rename(each.name).assign_attrs(long_name=each.label))
+    watched = watching(model, (formula for each in chosen.values() for formula in each.formulas))
+    paths = _paths(result, model, watched)
+    arrays = [_evaluated(each, result, model, paths) for each in chosen.values()]
     found = xarray.merge(arrays, join="outer", compat="no_conflicts").assign_attrs(result.attrs)
     found.attrs.pop("long_name", None)
     if model.start and arrays:
-        found = found.assign_coords(
-            date=("time", Calendar.of(model.start).dates(found["time"].values))
-        )
+        dates = Calendar.of(model.start).dates(found["time"].values)
+        found = found.assign_coords(date=("time", dates))
     if "run" in result.dims:
         return found.assign_coords(run=result["run"])
     return found.isel(run=0, missing_dims="ignore")
+
+
+def _evaluated(series: Series, result: Dataset, model: Model, paths: RecordedPaths) -> DataArray:
+    import xarray
+
+    ends, starts = _rows(series, result, model)
+    _check_times(series, ends, paths.times)
+    checks.warn_of_long_first_period(series, ends, starts)
+    checks.check_rows(series, model, ends, starts)
+    if series.averages:
+        # The edges of the rows must be output times. The times inside them are interpolated.
+        positions(paths.times, merged(ends, starts))
+        Observation.on_grid(replace(series, averages=False), paths.times, ends, starts)
+        paths = _paths(_interpolated(result, model, series.needs(ends, starts)), model, paths.model)
+    observation = Observation.on_grid(series, paths.times, ends, starts)
+    if not isinstance(series.reporting, Number):
+        largest = checks.largest_reporting(series, paths, observation.read_at, {})
+        checks.warn_of_reporting(series, largest.max())
+    seed = None
+    runs = np.zeros(1, int)
+    if "run" in result.coords:
+        seed = int(result.attrs.get("seed", 0))
+        runs = result["run"].values.ravel()
+        if series.family and not series.family.exact:
+            checks.require_integers(series)
+    strata = series.strata(model)
+    values = values_along(observation, paths, seed, runs)
+    array = xarray.DataArray(values, {"time": ends, **strata}, ["run", "time", *strata])
+    return array.rename(series.name).assign_attrs(long_name=series.label)
+
+
+def _rows(series: Series, result: Dataset, model: Model) -> tuple[Array, Array]:
+    """The ends and starts of the rows that the result covers."""
+    output = result["time"].values.astype(float)
+    ends, starts = series.periods(output, _step(result, model))
+    if output[0] == 0:
+        return ends, starts
+    # It is a resumed run, or has chosen times. Keep the rows that do not reach further back.
+    if series.initial_rate is not None:
+        raise CompartmentalError(
+            f"the `history` of '{series.name}' needs the state at time 0, which this result lacks",
+            "Give a result whose output times begin at 0.",
+        )
+    needed = [series.needs(ends[[k]], starts[[k]]) for k in range(len(ends))]
+    kept = (ends >= output[0]) & np.array(
+        [((times >= output[0]) | (times == 0)).all() for times in needed], bool
+    )
+    if series.covers_periods and not series.every and not _is_first_output(result, output[0]):
+        kept[0] = False  # it would hold all that happened since time 0
+    return ends[kept], starts[kept]
+
+
+def _interpolated(result: Dataset, model: Model, times: Array) -> Dataset:
+    """The result with these times too. Counts are joined by straight lines, and the rest holds."""
+    output = result["time"].values.astype(float)
+    times = merged(output, times[times > output[0]]).clip(max=output[-1])
+    before = np.searchsorted(output, times, "right") - 1
+    after = np.minimum(before + 1, len(output) - 1)
+    result = result.drop_vars("date", errors="ignore")
+    held = result.isel(time=before).assign_coords(time=times)
+    following = result.isel(time=after).assign_coords(time=times)
+    steps = output[after] - output[before]
+    share = held["time"].copy(data=(times - output[before]) / np.where(steps > 0, steps, 1))
+    for name in (*model.compartments, *model.reactions):
+        held[name] = held[name] + (following[name] - held[name]) * share
+    return held.assign_attrs({_INTERPOLATED: 1})
 
 
 def _step(result: Dataset, model: Model) -> float | None:
@@ -96,9 +153,10 @@ def _is_first_output(result: Dataset, time: float) -> bool:
     return times[0] == time and "resumed_at" not in result.attrs
 
 
-def _paths(result: Dataset, model: Model, chosen: list[Series]) -> RecordedPaths:
-    labels, arrays = compile_model(model).labels, {}
+def _paths(result: Dataset, model: Model, watched: Model) -> RecordedPaths:
+    labels = compile_model(model).labels
     leading = [dim for dim in ("run", "time") if dim in result.dims]
+    arrays = {}
     for name in (*model.compartments, *model.variables, *model.reactions):
         strata = labels.coords(name)
         try:
@@ -109,8 +167,9 @@ def _paths(result: Dataset, model: Model, chosen: list[Series]) -> RecordedPaths
             ) from None
         arrays[name] = array if "run" in leading else array[None]
     times = result["time"].values.astype(float)
-    watched = watching(model, (formula for each in chosen for formula in each.formulas))
-    if watched is not model:
+    if _INTERPOLATED in result.attrs and watched.variables:
+        arrays |= _variables(result, watched)
+    elif watched is not model:
         arrays = _variables(result, watched) | arrays
     if times[0] > 0:  # nothing has fired at time 0, and no other value is read there
         arrays = {name: np.insert(array, 0, 0, axis=1) for name, array in arrays.items()}
@@ -133,7 +192,7 @@ def _check_times(series: Series, ends: Array, grid: Array) -> None:
             "Run the model for longer and from time 0, or shorten `every`.",
         )
     step = np.diff(grid).max(initial=0)
-    for delay in filter(None, (series.delay, series.stay)):
+    for delay in series.waits.values():
         if 0 < delay.spread < step:
             warn(
                 f"output times {step:g} apart are too far for the delays of '{series.name}'",

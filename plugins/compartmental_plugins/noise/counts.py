@@ -8,41 +8,41 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+Values = NDArray[Any]
 _SOLVER_ERROR = 1e-6
 """A mean this far below 0 is a solver's error on an empty compartment."""
 
 
-def _mean(expected: Array) -> Array:
+def _mean(expected: Values) -> Values:
     return np.where(expected > -_SOLVER_ERROR, np.maximum(expected, 0), np.nan)
 
 
-def poisson(observed: Array, expected: Array) -> Array:
+def poisson(observed: Values, expected: Values) -> Values:
     from scipy import special
 
     mean = _mean(expected)
     return special.xlogy(observed, mean) - mean - special.gammaln(observed + 1)
 
 
-def draw_poisson(random: Generator, expected: Array) -> Array:
+def draw_poisson(random: Generator, expected: Values) -> Values:
     return random.poisson(_mean(expected))
 
 
-def poisson_quantile(share: float, expected: Array) -> Array:
+def poisson_quantile(share: float, expected: Values) -> Values:
     from scipy import stats
 
     return stats.poisson.ppf(share, _mean(expected))
 
 
-def _dispersion(mean: Array, dispersion: Array) -> Array:
+def _dispersion(mean: Values, dispersion: Values) -> Values:
     """A mean of 0 gives 0 whatever the dispersion, which may be a multiple of that mean."""
-    is_sound = np.greater(dispersion, 0)
-    if is_sound.all():
+    is_valid = np.greater(dispersion, 0)
+    if is_valid.all():
         return dispersion
-    return np.where(is_sound, dispersion, np.where(mean == 0, 1, np.nan))
+    return np.where(is_valid, dispersion, np.where(mean == 0, 1, np.nan))
 
 
-def negative_binomial(observed: Array, expected: Array, dispersion: Array) -> Array:
+def negative_binomial(observed: Values, expected: Values, dispersion: Values) -> Values:
     """The beta function keeps a large dispersion accurate."""
     from scipy import special
 
@@ -52,37 +52,37 @@ def negative_binomial(observed: Array, expected: Array, dispersion: Array) -> Ar
     return np.where(observed > 0, cases, 0) - k * np.log1p(mean / k)
 
 
-def draw_negative_binomial(random: Generator, expected: Array, dispersion: Array) -> Array:
+def draw_negative_binomial(random: Generator, expected: Values, dispersion: Values) -> Values:
     k = _dispersion(mean := _mean(expected), dispersion)
     return random.poisson(random.gamma(k, mean / k))
 
 
-def negative_binomial_quantile(share: float, expected: Array, dispersion: Array) -> Array:
+def negative_binomial_quantile(share: float, expected: Values, dispersion: Values) -> Values:
     from scipy import stats
 
     k = _dispersion(mean := _mean(expected), dispersion)
     return stats.nbinom.ppf(share, k, k / (k + mean))
 
 
-def _trials_and_chance(
-    expected: Array, reporting: Array, trials: Array | None
-) -> tuple[Array, Array]:
+def _trials_and_probability(
+    expected: Values, reporting: Values, trials: Values | None
+) -> tuple[Values, Values]:
     """With `trials`, `expected` is a probability. Without, each case is a trial of `reporting`."""
     if trials is None:
         trials, expected = expected / np.where(reporting > 0, reporting, 1), reporting
-    whole = np.round(trials)
+    rounded = np.round(trials)
     return (
-        np.where((whole >= 0) & (np.abs(trials - whole) < _SOLVER_ERROR), whole, np.nan),
+        np.where((rounded >= 0) & (np.abs(trials - rounded) < _SOLVER_ERROR), rounded, np.nan),
         np.where(expected < 1 + _SOLVER_ERROR, np.minimum(_mean(expected), 1), np.nan),
     )
 
 
 def binomial(
-    observed: Array, expected: Array, reporting: Array, trials: Array | None = None
-) -> Array:
+    observed: Values, expected: Values, reporting: Values, trials: Values | None = None
+) -> Values:
     from scipy import special
 
-    n, p = _trials_and_chance(expected, reporting, trials)
+    n, p = _trials_and_probability(expected, reporting, trials)
     missed = np.maximum(n - observed, 0)
     ways = -np.log1p(n) - special.betaln(missed + 1, observed + 1)
     logs = ways + special.xlogy(observed, p) + special.xlog1py(missed, -p)
@@ -90,21 +90,23 @@ def binomial(
 
 
 def draw_binomial(
-    random: Generator, expected: Array, reporting: Array, trials: Array | None = None
-) -> Array:
-    n, p = _trials_and_chance(expected, reporting, trials)
+    random: Generator, expected: Values, reporting: Values, trials: Values | None = None
+) -> Values:
+    n, p = _trials_and_probability(expected, reporting, trials)
+    if np.isnan(n).any():
+        raise ValueError("the number of trials is not an integer")
     return random.binomial(n.astype(np.int64), p)
 
 
 def binomial_quantile(
-    share: float, expected: Array, reporting: Array, trials: Array | None = None
-) -> Array:
+    share: float, expected: Values, reporting: Values, trials: Values | None = None
+) -> Values:
     from scipy import stats
 
-    return stats.binom.ppf(share, *_trials_and_chance(expected, reporting, trials))
+    return stats.binom.ppf(share, *_trials_and_probability(expected, reporting, trials))
 
 
-def rounded_normal(observed: Array, expected: Array, sd: Array) -> Array:
+def rounded_normal(observed: Values, expected: Values, sd: Values) -> Values:
     """The normal's mass within a half of the count (He, Ionides and King 2010)."""
     from scipy import special
 
@@ -117,15 +119,15 @@ def rounded_normal(observed: Array, expected: Array, sd: Array) -> Array:
     return inner + np.where(inner > -np.inf, np.log(-np.expm1(outer - inner)), 0)
 
 
-def draw_rounded_normal(random: Generator, expected: Array, sd: Array) -> Array:
+def draw_rounded_normal(random: Generator, expected: Values, sd: Values) -> Values:
     return np.maximum(np.round(random.normal(expected, sd)), 0)
 
 
-def rounded_normal_quantile(share: float, expected: Array, sd: Array) -> Array:
+def rounded_normal_quantile(share: float, expected: Values, sd: Values) -> Values:
     from scipy import special
 
     return np.maximum(np.round(expected + special.ndtri(share) * sd), 0)
 
 
-def exact(observed: Array, expected: Array) -> Array:
+def exact(observed: Values, expected: Values) -> Values:
     return np.where(np.abs(observed - expected) < _SOLVER_ERROR, 0.0, -np.inf)
