@@ -9,7 +9,6 @@ from compartmental.expressions.dates import to_moment
 from compartmental.expressions.tokens import PLAIN_SIGNS
 from compartmental.files.nodes import Node, from_python
 from compartmental.spec.numbers import read_number
-from compartmental.times import Calendar
 
 
 def read_date(node: Node, what: str) -> date:
@@ -36,8 +35,3 @@ def to_time(value: Any, start: date | None, what: str) -> float:
         CompartmentalError: The value is neither, or it is a date and `start` is None.
     """
     return read_number(value if isinstance(value, Node) else from_python(value, what), what, start)
-
-
-def date_text(time: float, start: date) -> str:
-    """The day on which a time falls, as in `2020-03-15`."""
-    return Calendar.of(start).day_text(time)

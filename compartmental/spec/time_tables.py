@@ -22,6 +22,10 @@ from compartmental.spec.strata import chosen_by
 MOST_FORMULA_ROWS = 1000
 
 
+class FileTable(Series):
+    """A table from a file that does not say `interpolate`, so its rows may be single occasions."""
+
+
 def read_table(name: str, axes: Axes, node: Mapping, start: date | None) -> Series | FormulaTable:
     """A table of numbers, written out or in a file, or a table that holds parameters."""
     if len(axes) > 1:
@@ -35,7 +39,8 @@ def read_table(name: str, axes: Axes, node: Mapping, start: date | None) -> Seri
         interpolate = "linear"
     if "file" in node.entries:
         times, values = tables.read_series(node, axes[0][1] if axes else None, start, read_number)
-        return _series(times, values, interpolate)
+        table = _series(times, values, interpolate)
+        return table if how else FileTable(table.times, table.values, interpolate)
     known = [*TIME_TABLE_KEYS, "file", "default"] if axes else [*TIME_TABLE_KEYS, "file"]
     fields = node.as_fields(f"the table '{name}'", known)
     rows, columns = _cells(name, axes, node, fields)
@@ -110,8 +115,8 @@ def _formulas(cells: Sequence[Node], what: str, start: date | None) -> list[Expr
 
 def _numbers(cells: Sequence[Node], what: str, start: date | None) -> Array:
     numbers = np.array(plain_numbers(cells) or [read_number(cell, what, start) for cell in cells])
-    for position in np.flatnonzero(np.isinf(numbers))[:1]:
-        cells[position].fail(
+    if np.isinf(numbers).any():
+        cells[int(np.isinf(numbers).argmax())].fail(
             f"{what} is infinite", "Use finite numbers; the ends of a table hold for ever."
         )
     return numbers

@@ -17,9 +17,9 @@ from compartmental.plugin.contract import Backend
 from compartmental.plugin.grid import horizon, output_times
 from compartmental.plugin.options import TimeOptions
 from compartmental.results.summary import figure
-from compartmental.spec.calendar import date_text
 from compartmental.spec.definition import Definition
 from compartmental.spec.model import Model
+from compartmental.times import Calendar
 from compartmental.workflow.series.definition import Series
 
 FORMAT = 1
@@ -243,7 +243,7 @@ class Study:
     def shown(self, name: str, value: float, digits: int = 6) -> str:
         """The value of a setting or an outcome as text, or as a date if it is one."""
         if name in self.dated and self.model.start and math.isfinite(value):
-            return date_text(value, self.model.start)
+            return Calendar.of(self.model.start).day_text(value)
         return figure(value, digits)
 
     def swept(self, position: int, without: Container[str] = ()) -> dict[str, str]:

@@ -192,6 +192,22 @@ def test_each_distinct_cell_is_parsed_once_for_all_strata(table, monkeypatch):
     assert len(parsed) <= 24 + 2
 
 
+def test_a_file_of_doses_is_not_repeated_in_silence(table):
+    def load(days, amounts, until=9, **more):
+        doses = {"file": table(day=days, doses=amounts), **more}
+        event = {"at": 1, "every": 1, "until": until, "move": "S -> V", "count": "doses"}
+        model = {"parameters": {"doses": doses}, "compartments": {"S": 1000, "V": 0}}
+        return cm.Model.from_dict(model | {"events": {"vaccinate": event}})
+
+    with warns("no row for t = 1.*rows: FILE"):
+        load([2, 5, 8], [10, 20, 30])
+    with warns("no row for t = 4"):
+        load([1, 2, 3], [10, 20, 30])
+    load([1, 2, 3], [10, 20, 30], until=3)
+    load([1, 2, 3], [10, 20, 0])
+    load([2, 5, 8], [10, 20, 30], interpolate="step")
+
+
 def banded(tmp_path, text, *axes, **keys):
     (tmp_path / "n.csv").write_text(text.replace(" ", "\n"))
     node = from_python({"file": str(tmp_path / "n.csv"), "bands": "sum", **keys}, "n")

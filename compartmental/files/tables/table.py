@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
@@ -80,7 +82,21 @@ def open_grid(fields: dict[str, Node]) -> Grid:
     else:
         settings = replace(settings, path=_DATA_FRAME, delimiter=",", decimal=".")
     parse = _parse_cached if len(data) <= _MOST_CACHED_BYTES else _parse
-    return replace(parse(data, settings), where=fields.get("where"))
+    with _without_garbage_collection():
+        grid = parse(data, settings)
+    return replace(grid, where=fields.get("where"))
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Python's collector would scan the growing list of rows many times, and find nothing."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _parse(data: bytes | str, settings: TableSettings) -> Grid:

@@ -1,6 +1,6 @@
 """Warnings about models that are valid but probably not what was meant."""
 
-from compartmental.spec.advice import events, populations, rates, timing
+from compartmental.spec.advice import events, populations, rates, schedules, timing
 from compartmental.spec.definition import Definition
 
 
@@ -18,3 +18,4 @@ def advise(definition: Definition) -> None:
     events.warn_of_strata_in_turn(definition)
     events.warn_of_wiped_measures(definition)
     timing.warn_of_timing(definition)
+    schedules.warn_of_repeated_rows(definition)

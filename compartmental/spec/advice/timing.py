@@ -12,9 +12,9 @@ from compartmental.errors import Problem, warn
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.printer import text
 from compartmental.expressions.tree import ONE, Expr, Loop, Ref
-from compartmental.spec.calendar import date_text
 from compartmental.spec.definition import Definition, Event, Move
 from compartmental.spec.values import Values
+from compartmental.times import Calendar
 
 _REPEATS_COMPARED = 400
 
@@ -73,7 +73,7 @@ def _reversed(
 
 
 def _time_text(time: float, definition: Definition) -> str:
-    return date_text(time, definition.start) if definition.start else f"{time:g}"
+    return Calendar.of(definition.start).day_text(time) if definition.start else f"{time:g}"
 
 
 def interventions_before_the_start(values: Values) -> Iterator[Problem]:

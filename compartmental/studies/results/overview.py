@@ -11,11 +11,11 @@ import numpy as np
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.printer import text
 from compartmental.results.summary import Section, figure
-from compartmental.spec.calendar import date_text
 from compartmental.studies.definition import PointGroup, Study, counted
 from compartmental.studies.read.outcomes import EXTINCT
 from compartmental.studies.results.arrays import Found, StudyResults
 from compartmental.studies.statistics import MEAN, PAIRED, TAILS
+from compartmental.times import Calendar
 
 
 def describe(study: Study) -> str:
@@ -79,7 +79,7 @@ def _projections(results: StudyResults, most: int) -> Section:
             row, time = values[group][k, *stratum], float(study.periods[name][0][k])
             cell = _with_range(*(figure(_rough(row[level])) for level in (middle, 0, -1)))
             which = ", ".join(each[j] for each, j in zip(labels, stratum, strict=True))
-            when = date_text(time, start) if start else figure(time)
+            when = Calendar.of(start).day_text(time) if start else figure(time)
             section.rows.append(
                 [f"{name}[{which}]" if which else name, *_labels(study, group), cell, when]
             )
