@@ -19,7 +19,8 @@ model = CLOCK | {{
     "reactions": {{"case[p in place]": "-> X[p] @ k"}},
 }}
 series = {{"cases[p in place]": {{"incidence": "case[p]", "noise": "poisson"}}}}
-cm.log_likelihood({{"model": model, "estimate": {{"k": [1, 9]}}, "data": {file!r}, "series": series}})
+fit = {{"model": model, "estimate": {{"k": [1, 9]}}, "data": {file!r}, "series": series}}
+cm.log_likelihood(fit)
 """
 
 

@@ -69,11 +69,6 @@ class Likelihood:
     calendar: Calendar | None
     """Relates times to dates, if the model or the data have a `start`."""
 
-    @property
-    def origin(self) -> str:
-        """The date of time 0, or an empty string."""
-        return str(self.calendar or "")
-
     def terms(self, keys: Sequence[str], points: Array) -> Terms:
         """Evaluate the likelihood. Each row of `points` holds a value for each of `keys`."""
         raise NotImplementedError

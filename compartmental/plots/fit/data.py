@@ -61,10 +61,10 @@ def draw_fit(
         if forecasts:
             _draw_forecast(ax, forecasts[number], setup.settings.level)
         style_axes(ax, "final size" if likelihood.axis == "size" else "time", plain(panel.label))
-        if setup.start and len(likelihood.origin) == len("2020-03-31"):
-            date_axis(ax, setup.start)
-        elif likelihood.origin:  # it has a time of day
-            ax.set_xlabel(f"days since {likelihood.origin}")
+        if setup.calendar and setup.calendar.starts_at_midnight:
+            date_axis(ax, setup.calendar.start)
+        elif setup.calendar:  # it has a time of day
+            ax.set_xlabel(f"days since {setup.calendar}")
         shade(ax, interventions)
         ax.set_title(plain(panel.name), fontsize=10, loc="left")
     add_legend(figure, "lower")
