@@ -38,6 +38,7 @@ def catalogue(
         "Studies": [[name, _description(path)] for name, path in bundled("studies").items()],
         "Backends": [[name, each.summary] for name, each in sorted(registry.backends.items())],
         "Observation noise": [[name, each.summary] for name, each in registry.noises.items()],
+        "Methods of inference": [[name, each.summary] for name, each in registry.methods.items()],
         "Other model formats": [[n, " ".join(f.suffixes)] for n, f in registry.formats.items()],
     }
     for number, title in enumerate(title for title, rows in sections.items() if rows):

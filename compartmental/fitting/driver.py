@@ -10,26 +10,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from compartmental.errors import warn
+from compartmental.errors import CompartmentalError, warn
 from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.likelihoods.base import as_noisy
-from compartmental.fitting.objective import Objective
-from compartmental.fitting.optimise.maximum import maximise
-from compartmental.fitting.optimise.noisy_maximum import maximise_noisy
 from compartmental.fitting.read.fit_file import Setup, read_fit
 from compartmental.fitting.results.fit import Fit
-from compartmental.fitting.results.output import checked_folder
-from compartmental.fitting.sample.posterior import add_plausible_draws, sample_posterior
-from compartmental.fitting.sample.target import Posterior
+from compartmental.fitting.results.output import checked_folder, fit_versions
+from compartmental.fitting.sample.posterior import add_plausible_draws
+from compartmental.fitting.summarise import summarise
+from compartmental.fitting.target import FitTarget
 from compartmental.fitting.trust import check_backend
 from compartmental.fitting.work import Work
 from compartmental.interrupts import safe_interrupts
+from compartmental.plugin.method import Method
 from compartmental.progress import steady_progress
 from compartmental.workflow.execution.executor import check_executor, open_executor
 from compartmental.workflow.execution.journal import open_journal, software, work_folder
 from compartmental.workflow.opening import Source
 
-_SAME_NUMBERS = ("name", "description", "forecast", "draws", "ess", "max_iterations", "level")
+_NOT_IN_IDENTITY = ("name", "description", "forecast", "draws", "ess", "max_iterations", "level")
 """Keys that either change no task's result, or are among its arguments."""
 
 
@@ -59,7 +58,7 @@ def fit(
         The estimates and their intervals, the fitted model, and any draws and forecast.
 
     Raises:
-        CompartmentalError: If the file or its data have a fault, or the model cannot give the data.
+        CompartmentalError: If the file or its data are invalid, or the model cannot give the data.
     """
     with safe_interrupts():
         result = run_fit(read_fit(source), out, scheduler, workers).fit
@@ -69,9 +68,10 @@ def fit(
 
 
 def check_fit(source: Source) -> str:
-    """Raise every fault of a fit file and its data, or else describe it in a line. Runs nothing."""
+    """Raise every error in a fit file and its data, or else describe it. No fit is run."""
     setup = read_fit(source)
-    likelihood, names = setup.likelihood, ", ".join(each.key for each in setup.unknowns)
+    likelihood = setup.likelihood
+    names = ", ".join(each.key for each in setup.unknowns)
     dates = likelihood.dates_covered(setup.start) if setup.start else ""
     return (
         f"a fit of '{likelihood.model.name}' to {likelihood.count:,} observations "
@@ -90,7 +90,7 @@ def run_fit(
         as_noisy(setup.likelihood).threads = workers
     with open_executor(scheduler, workers) as executor, open_journal(path, "fit") as journal:
         work = Work(executor, journal, "" if path is None else _identity(setup))
-        setup, found = _estimate(setup, work)
+        setup, found = estimate(setup, work)
         result = Fit(setup, found)
         files = [] if path is None else result.save(path)
         journal.keep_only(work.used)
@@ -100,28 +100,45 @@ def run_fit(
     return FinishedFit(result, setup, found, files)
 
 
-def _estimate(setup: Setup, work: Work) -> tuple[Setup, Estimate]:
-    """With a filter, the setup comes back with the number of particles that was chosen."""
+def estimate(setup: Setup, work: Work | None = None) -> tuple[Setup, Estimate]:
+    """Run the fit's method and check the result. Without `work`, all runs in this process.
+
+    The setup that is returned has the number of particles that the method chose.
+    """
     settings = setup.settings
-    objective = (Posterior if settings.is_posterior else Objective)(
-        setup.likelihood, setup.unknowns
-    )
-    if settings.is_posterior:
-        found, objective = sample_posterior(objective, settings, work)
-    elif setup.likelihood.is_noisy:
-        found, objective = maximise_noisy(objective, settings, work)
-    else:
-        found = maximise(objective, settings, work)
+    method = setup.likelihood.solver.registry.methods[settings.method]
+    target = FitTarget(setup.likelihood, setup.unknowns, work)
+    _require_support(method, target, setup)
+    found = summarise(target, settings, method.run(target, settings))
     with steady_progress("checking", None):
-        check_backend(objective.likelihood, found)
-    if setup.forecast and not settings.is_posterior:
-        add_plausible_draws(found, objective, settings, work)
-    return replace(setup, likelihood=objective.likelihood), found
+        check_backend(target.likelihood, found)
+        target.likelihood.check_estimate(found.values)
+    if setup.forecast and found.draws is None:
+        add_plausible_draws(found, target, settings)
+    return replace(setup, likelihood=target.likelihood), found
+
+
+def _require_support(method: Method, target: FitTarget, setup: Setup) -> None:
+    """Refuse a method that is not valid for this target."""
+    if target.is_noisy and not method.accepts_noise:
+        reason = "cannot use the noisy likelihood of a particle filter"
+    elif method.needs_gradient and not target.has_gradient:
+        reason = "needs a gradient, and this fit has none"
+    else:
+        return
+    raise CompartmentalError(
+        f"the method '{method.name}' {reason}",
+        "Use `method: posterior`, or another `backend`.",
+        setup.document.entries["method"].place,
+    )
 
 
 def _identity(setup: Setup) -> str:
-    likelihood, file = setup.likelihood, str(Path(setup.document.place.file))
-    content = {k: v for k, v in setup.document.plain().items() if k not in _SAME_NUMBERS}
+    """A digest of everything that can change the result of a task."""
+    likelihood = setup.likelihood
+    file = str(Path(setup.document.place.file))
+    content = {k: v for k, v in setup.document.plain().items() if k not in _NOT_IN_IDENTITY}
     tables = sorted(digest for name, digest in setup.inputs.items() if name != file)
-    parts = [content, tables, likelihood.model.to_yaml(), software(likelihood.solver.backend)]
+    code = [software(likelihood.solver.backend), fit_versions(setup)]
+    parts = [content, tables, likelihood.model.to_yaml(), code]
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()

@@ -1,31 +1,32 @@
-"""What a method of fitting finds."""
+"""The summary of a method's result, from which a fit's tables, plots and files are made."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 from compartmental.errors import Problem
 from compartmental.expressions.evaluation import Array
 
-WarningKind = Literal[
-    "on-bound",
-    "not-identifiable",
-    "not-converged",
-    "at-jump",
-    "small-outbreak",
-    "chains-disagree",
-    "noisy-filter",
-    "step-matters",
-]
-
 
 @dataclass(frozen=True)
 class FitWarning:
-    kind: WarningKind
+    kind: str
+    """A label such as `not-converged`. The manual lists those of the bundled methods."""
     name: str
     """The unknown that it is about; empty if it is about the whole fit."""
     problem: Problem
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The convergence diagnostics of Markov chains, each with one entry for each unknown."""
+
+    r_hat: Array
+    ess: Array
+    """The bulk effective sample size."""
+    ess_tail: Array
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,14 @@ class Draws:
     keys: tuple[str, ...]
     values: Array
     """By chain, draw and unknown."""
-    r_hat: dict[str, float]
-    ess: dict[str, float]
+    diagnostics: Diagnostics | None = None
+    """None if the draws are independent."""
+    sample_stats: Mapping[str, Array] = field(default_factory=dict)
+    """The sampler's own statistics, by chain and draw."""
 
     @property
     def rows(self) -> Array:
+        """One row for each draw, chain after chain."""
         return self.values.reshape(-1, len(self.keys))
 
 

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from compartmental.errors import CompartmentalError, warn
-from compartmental.fitting.likelihoods.base import Likelihood
-from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
+from compartmental.fitting.likelihoods.base import Likelihood, as_noisy
 from compartmental.fitting.read.fit_file import read_fit
 from compartmental.fitting.trust import REPEATS, noisy_filter
 from compartmental.fitting.unknowns import Unknown
@@ -30,12 +29,15 @@ class LogLikelihood:
         self._likelihood = likelihood
         self.names: tuple[str, ...] = tuple(each.key for each in unknowns)
         self.bounds: tuple[tuple[float, float], ...] = tuple((u.low, u.high) for u in unknowns)
-        self._calls, self._has_warned = 0, False
+        self._calls = 0
+        self._has_warned = False
 
     def __call__(self, values: Any) -> Any:
         points = self._points(values)
-        rows, (low, high) = np.atleast_2d(points), np.transpose(self.bounds)
-        inside, result = ((low <= rows) & (rows <= high)).all(axis=1), np.full(len(rows), -np.inf)
+        rows = np.atleast_2d(points)
+        low, high = np.transpose(self.bounds)
+        inside = ((low <= rows) & (rows <= high)).all(axis=1)
+        result = np.full(len(rows), -np.inf)
         if inside.any():
             result[inside] = self._likelihood.terms(self.names, rows[inside]).logs.sum(axis=1)
             self._watch_filter(rows[result.argmax()])
@@ -58,25 +60,29 @@ class LogLikelihood:
         terms = self._likelihood.terms(self.names, point)
         if terms.failures:
             return str(terms.failures[0])
-        for column in np.flatnonzero(np.isinf(terms.logs[0])).tolist()[:1]:
+        if (impossible := np.isinf(terms.logs[0])).any():
+            column = int(impossible.argmax())
             reason = self._likelihood.why_impossible(named, column)
             return f"{self._likelihood.places[column]}: {reason}"
         return ""
 
     def _watch_filter(self, point: np.ndarray) -> None:
-        """Only repeats show that a filter has not converged. They are made at calls 1, 2, 4, 8 and
-        so on, which costs little in the long run, until one warning has been given."""
+        """Repeat a particle filter, and warn once if the repeats differ widely.
+
+        This is done at calls 1, 2, 4, 8 and so on, which costs little in the long run.
+        """
         self._calls += 1
         is_due = self._calls.bit_count() == 1 and not self._has_warned
-        if not is_due or not isinstance(self._likelihood, ParticleFilter):
+        if not is_due or not self._likelihood.is_noisy:
             return
+        noisy = as_noisy(self._likelihood)
         try:
-            logs = self._likelihood.repeats(
-                dict(zip(self.names, point.tolist(), strict=True)), REPEATS
-            )
+            logs = noisy.repeats(dict(zip(self.names, point.tolist(), strict=True)), REPEATS)
         except CompartmentalError:
             return
-        for each in noisy_filter(self._likelihood, logs) if np.isfinite(logs).any() else ():
+        if not np.isfinite(logs).any():
+            return
+        for each in noisy_filter(noisy, logs):
             self._has_warned = True
             warn(each.problem.message, each.problem.remedy)
 
@@ -84,8 +90,8 @@ class LogLikelihood:
         remedy = f"Give one number for each of: {', '.join(self.names)}."
         if isinstance(values, Mapping) or hasattr(values, "keys"):
             if odd := sorted(map(str, set(values.keys()) ^ set(self.names))):
-                fault = "is missing" if odd[0] in self.names else "is not estimated"
-                raise CompartmentalError(f"'{odd[0]}' {fault}", remedy)
+                reason = "is missing" if odd[0] in self.names else "is not estimated"
+                raise CompartmentalError(f"'{odd[0]}' {reason}", remedy)
             values = [values[name] for name in self.names]
             return self._numbers(values, remedy, by_name=True)
         return self._numbers(values, remedy, by_name=False)
@@ -115,7 +121,7 @@ def log_likelihood(source: Source) -> LogLikelihood:
         A callable, which also has the `names` and `bounds` of the unknowns.
 
     Raises:
-        CompartmentalError: If the file or its data have a fault.
+        CompartmentalError: If the file or its data are invalid.
     """
     setup = read_fit(source, to_fit=False)
     return LogLikelihood(setup.likelihood, setup.unknowns)

@@ -7,13 +7,14 @@ import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from compartmental.errors import CompartmentalWarning, Place, Problems, warn
 from compartmental.expressions.dates import DATE
 from compartmental.expressions.parser import nowhere, parse_key
+from compartmental.expressions.tree import Expr, Number, Ref, refs
 from compartmental.files.nodes import Mapping as MappingNode
 from compartmental.files.nodes import Node, Scalar, from_python
 from compartmental.schemas.inference import UNKNOWN_KEYS
@@ -26,6 +27,25 @@ from compartmental.workflow.distributions import read_distribution
 
 
 @dataclass(frozen=True)
+class Prior:
+    """A distribution of `scipy.stats`. Its formulas read only numbers, and unknowns by key."""
+
+    family: str
+    arguments: Mapping[str, Expr]
+
+
+@dataclass(frozen=True)
+class Walk:
+    """How the steps of a random walk follow each other. The formulas are like a `Prior`'s."""
+
+    scale: str
+    sd: Expr
+    persistence: Expr
+    mean: Expr | None
+    """None if the persistence is 1."""
+
+
+@dataclass(frozen=True)
 class Unknown:
     key: str
     """A parameter or a compartment, with any stratum."""
@@ -33,10 +53,22 @@ class Unknown:
     high: float
     guess: float | None
     place: Place
-    prior: Any = field(default=None, compare=False)
-    """A frozen SciPy law, which is cut to the bounds. None is flat between them."""
+    prior: Prior | None = field(default=None, compare=False)
+    """It is truncated to the bounds. None is flat between them."""
     is_date: bool = False
     """Whether its bounds were written as dates."""
+    walk: Walk | None = None
+    previous: str = ""
+    """For a step of a walk after the first, the key of the step before it."""
+
+    @cached_property
+    def parents(self) -> tuple[str, ...]:
+        """The keys of the unknowns on which its prior depends."""
+        formulas = list(self.prior.arguments.values()) if self.prior else []
+        if self.walk and self.previous:
+            formulas = [Ref(self.previous), self.walk.sd, self.walk.persistence]
+            formulas += [self.walk.mean] if self.walk.mean else []
+        return tuple(dict.fromkeys(ref.name for each in formulas for ref in refs(each)))
 
     @property
     def name(self) -> str:
@@ -70,13 +102,13 @@ def read_unknowns(node: Node, start: date | None, problems: Problems) -> list[Un
     return unknowns
 
 
-def _prior(key: str, node: Node, low: float, high: float) -> Any:
+def _prior(key: str, node: Node, low: float, high: float) -> Prior:
     law = read_distribution(key, node)
     if not hasattr(law, "logpdf"):
         node.fail(f"the prior of '{key}' is discrete", "Use a continuous one; counts are rounded.")
     if not (law.cdf(high) > law.cdf(low) or law.sf(low) > law.sf(high)):
         node.fail(f"the prior of '{key}' gives no weight to its bounds", "Change one or the other.")
-    return law
+    return Prior(law.dist.name, {name: Number(float(value)) for name, value in law.kwds.items()})
 
 
 def _bounds(key: str, node: Node, start: date | None) -> tuple[float, float, float | None]:

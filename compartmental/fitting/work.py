@@ -1,4 +1,4 @@
-"""Searches and stretches of chains as tasks: on any cores, and kept so that a fit can resume."""
+"""Run searches and chunks of chains as tasks, on any cores, and store them so a fit can resume."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from compartmental.errors import CompartmentalError
-from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
+from compartmental.fitting.likelihoods.base import as_noisy
 from compartmental.fitting.objective import Objective
 from compartmental.plugin.registry import Registry
 from compartmental.workflow.execution.executor import Executor
@@ -18,7 +18,7 @@ from compartmental.workflow.execution.journal import Journal
 from compartmental.workflow.execution.tasks import TaskResult
 
 Data = dict[str, Any]
-"""Arrays, and whatever JSON holds."""
+"""The arguments or the result of a task: arrays, and anything that JSON can hold."""
 
 
 @dataclass(frozen=True)
@@ -33,18 +33,21 @@ class _FitTask:
         return self.objective.likelihood.solver.backend.name
 
     def perform(self, threads: int, registry: Registry) -> TaskResult:
-        if isinstance(self.objective.likelihood, ParticleFilter):
-            self.objective.likelihood.threads = threads
+        if self.objective.likelihood.is_noisy:
+            as_noisy(self.objective.likelihood).threads = threads
         return TaskResult(self.function(self.objective, **self.arguments))
 
 
 @dataclass
 class Work:
-    executor: Executor
-    journal: Journal
-    identity: str
-    """Changes with anything in the fit file, the data or the software that changes a number."""
+    """Where tasks run, and where their results are stored. `Work()` just calls them in turn."""
+
+    executor: Executor | None = None
+    journal: Journal | None = None
+    identity: str = ""
+    """A digest of everything in the fit file, the data and the software that changes a number."""
     used: set[str] = field(default_factory=set)
+    """The keys of the tasks that this fit has asked for. The journal can forget the others."""
 
     def map(
         self,
@@ -54,27 +57,33 @@ class Work:
         report: Callable[[float], None] = lambda done: None,
         later: int = 0,
     ) -> list[Data]:
-        """`function(objective, **each)` for each of the arguments, or its result in the journal.
+        """Compute `function(objective, **each)` for each of the arguments, unless it is stored.
 
         Args:
-            function: At the top level of a module. Its result depends on its arguments alone.
-            objective: The likelihood, on the scale of a search.
+            function: Defined at the top level of a module. Its result must depend on its arguments
+                alone.
+            objective: The first argument of every call.
             arguments: One mapping for each task.
-            report: Is told how many tasks are done.
-            later: About how many tasks further calls will bring.
+            report: Called with the number of tasks that are done.
+            later: About how many tasks further calls will bring, which helps to decide whether
+                worker processes are worth starting.
         """
-        particles = getattr(objective.likelihood, "particles", 0)
+        if self.executor is None or self.journal is None:
+            return [function(objective, **each) for each in arguments]
+        likelihood = objective.likelihood
+        particles = as_noisy(likelihood).particles if likelihood.is_noisy else 0
         name = json.dumps([self.identity, function.__name__, type(objective).__name__, particles])
         keys = [
-            hashlib.sha256(name.encode() + TaskResult(a).to_bytes()).hexdigest() for a in arguments
+            hashlib.sha256(name.encode() + TaskResult(each).to_bytes()).hexdigest()
+            for each in arguments
         ]
+        self.used |= set(keys)
         finished = self.journal.finished(keys)
         due = [number for number, key in enumerate(keys) if key not in finished]
-        self.used |= set(keys)
         tasks = [partial(_FitTask, function, objective, arguments[number]) for number in due]
-        for done, (number, piece) in enumerate(self.executor.perform(tasks, later), 1):
-            for message in piece.failures.values():
-                raise CompartmentalError(message.rstrip("."))
-            self.journal.put(keys[due[number]], piece)
+        for done, (number, result) in enumerate(self.executor.perform(tasks, later), 1):
+            if result.failures:
+                raise CompartmentalError(next(iter(result.failures.values())).rstrip("."))
+            self.journal.put(keys[due[number]], result)
             report(len(keys) - len(due) + done)
         return [self.journal.get(key).data for key in keys]

@@ -11,6 +11,7 @@ from compartmental.plugin.flat import FlatEvent, FlatModel, FlatReaction
 from compartmental.plugin.flattening import flatten
 from compartmental.plugin.flows import flowing_channels
 from compartmental.plugin.grid import output_times
+from compartmental.plugin.method import FitSettings, Inference, Method, Target
 from compartmental.plugin.noise import Noise
 from compartmental.plugin.options import EnsembleOptions, Options, PathOptions, TimeOptions, option
 from compartmental.plugin.paths import Paths, allocate_paths, paths_dataset
@@ -23,12 +24,15 @@ __all__ = [
     "EnsembleOptions",
     "Expr",
     "Feature",
+    "FitSettings",
     "FlatEvent",
     "FlatModel",
     "FlatReaction",
     "Format",
     "Formula",
     "Formulas",
+    "Inference",
+    "Method",
     "Network",
     "Noise",
     "Number",
@@ -38,6 +42,7 @@ __all__ = [
     "Place",
     "Problems",
     "Ref",
+    "Target",
     "TimeOptions",
     "allocate_paths",
     "compile_model",

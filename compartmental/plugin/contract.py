@@ -1,4 +1,4 @@
-"""What a plug-in declares: backends, model formats, and the hooks that offer them."""
+"""What a plug-in declares: backends and model formats, and all the hooks that offer them."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import pluggy
 from compartmental.compiler.features import AnyFeature
 from compartmental.compiler.network import Network
 from compartmental.expressions.evaluation import Array
+from compartmental.plugin.method import Method
 from compartmental.plugin.noise import Noise
 from compartmental.plugin.options import Options
 from compartmental.plugin.paths import Paths
@@ -38,7 +39,7 @@ class Backend:
     options: type[Options]
     """The class of its options."""
     run: Callable[[Network, Any], Dataset]
-    """`(network, options)` gives the result. The core adds the attributes that repeat it."""
+    """`(network, options)` gives the result. The core adds the attributes that reproduce it."""
     gives: Gives = "paths"
     """Paths over time; `X_mean` and `X_sd` over time; or `probability` over `size`."""
     stochastic: bool = False
@@ -50,16 +51,17 @@ class Backend:
     needs_infected: bool = False
     """Whether a model with no `infected` is refused."""
     preferred: bool = False
-    """Whether to pick it, among those that give the same, when the user names none."""
+    """Whether to pick it, among the backends that suit a job, when the user names none."""
     batch: Callable[[Network, Array, Any], Paths] | None = None
     """For deterministic paths: one path for each row of `Network.frames`, all in one call."""
     resumes: bool = False
-    """Whether `batch` can start from frames whose time is past 0, and calls `native.finish`.
+    """Whether `batch` can start from frames whose time is past 0.
 
     `resume` needs this or a `stepper`.
     """
     transition: Callable[[Network, Array, Array, Array, Any], Array] | None = None
-    """For each row of (starts, ends, spans of (from time, to time)): the move's probability."""
+    """`(network, starts, ends, spans, options)` gives the probability of going from each row of
+    `starts` to that row of `ends`, between the two times in that row of `spans`."""
     stepper: Callable[[Network, Any], Any] | None = None
     """For random paths: gives the `native.Stepper` for a network and options.
 
@@ -99,4 +101,9 @@ class Hooks:
     @_hookspec
     def compartmental_noises(self) -> list[Noise]:
         """The families of observation noise that a plug-in adds."""
+        return []
+
+    @_hookspec
+    def compartmental_methods(self) -> list[Method]:
+        """The methods of inference that a plug-in adds."""
         return []

@@ -16,9 +16,10 @@ from compartmental.compiler.features import warn_of_unit
 from compartmental.compiler.network import Network, structure_of
 from compartmental.errors import CompartmentalError, suggest, warn
 from compartmental.plugin.contract import PROJECT, Backend, Format, Hooks
+from compartmental.plugin.method import Method
 from compartmental.plugin.noise import Noise
 
-T = TypeVar("T", Backend, Format, Noise)
+T = TypeVar("T", Backend, Format, Noise, Method)
 
 
 @dataclass
@@ -26,10 +27,12 @@ class Registry:
     backends: dict[str, Backend] = field(default_factory=dict)
     formats: dict[str, Format] = field(default_factory=dict)
     noises: dict[str, Noise] = field(default_factory=dict)
+    methods: dict[str, Method] = field(default_factory=dict)
     origins: dict[str, str] = field(default_factory=dict)
-    """The distribution and version behind each: by name for a backend, else as `noise poisson`."""
+    """The distribution and version that offer each item. The key is the name for a backend, and
+    the kind and the name, as in `noise poisson`, for anything else."""
     failures: dict[str, str] = field(default_factory=dict)
-    """Why each plug-in that could not be loaded was not."""
+    """The error of each plug-in that failed to load."""
 
     def backend(self, name: str) -> Backend:
         if name in self.backends:
@@ -77,8 +80,10 @@ def _unsupported(backend: Backend, network: Network) -> list[str]:
 
 def discover(quiet: bool = False) -> Registry:
     """What the installed plug-ins offer. One that fails to load is a warning, unless `quiet`."""
-    registry = _load(tuple((entry, _changed(entry)) for entry in sys.path))
-    for name, why in () if quiet else registry.failures.items():
+    registry = _load(tuple((entry, _modification_time(entry)) for entry in sys.path))
+    if quiet:
+        return registry
+    for name, why in registry.failures.items():
         warn(
             f"the plug-in '{name}' of {registry.origins[name]} did not load: {why}",
             "Repair or uninstall it. The other plug-ins still work.",
@@ -88,8 +93,9 @@ def discover(quiet: bool = False) -> Registry:
 
 @lru_cache(maxsize=1)
 def _load(path: object) -> Registry:
-    """This takes longer than a small run, so it is done again only if `sys.path` changes."""
-    manager, registry = pluggy.PluginManager(PROJECT), Registry()
+    """Load every plug-in. That is slow, so it is repeated only when the key `path` changes."""
+    registry = Registry()
+    manager = pluggy.PluginManager(PROJECT)
     manager.add_hookspecs(Hooks)
     for point, origin in _entry_points():
         try:
@@ -101,6 +107,7 @@ def _load(path: object) -> Registry:
             backends = _offered(manager, plugin, Backend)
             formats = _offered(manager, plugin, Format)
             noises = _offered(manager, plugin, Noise)
+            methods = _offered(manager, plugin, Method)
         except (Exception, SystemExit) as error:
             registry.failures[point.name] = f"{type(error).__name__}: {error}"
             manager.unregister(name=f"{origin}: {point.name}")
@@ -109,6 +116,7 @@ def _load(path: object) -> Registry:
         _add(backends, registry.backends, registry.origins, origin)
         _add(formats, registry.formats, registry.origins, origin)
         _add(noises, registry.noises, registry.origins, origin)
+        _add(methods, registry.methods, registry.origins, origin)
     return registry
 
 
@@ -130,10 +138,11 @@ def _add(items: list[T], found: dict[str, T], origins: dict[str, str], origin: s
                 f"two plug-ins offer a {kind} called '{item.name}': {origins[key]} and {origin}",
                 "Uninstall one of them, or rename it.",
             )
-        found[item.name], origins[key] = item, origin
+        found[item.name] = item
+        origins[key] = origin
 
 
-def _changed(folder: str) -> int:
+def _modification_time(folder: str) -> int:
     try:
         return os.stat(folder or ".").st_mtime_ns if folder else 0  # noqa: PTH116
     except OSError:

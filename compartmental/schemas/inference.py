@@ -23,7 +23,9 @@ UNKNOWN_KEYS = FieldTable(
 )
 
 SETTING_KEYS = FieldTable(
-    Field("method", Choice(("maximum-likelihood", "posterior")), "The method of inference."),
+    Field(
+        "method", Choice(("maximum-likelihood", "posterior"), open=True), "The method of inference."
+    ),
     Field("seed", integer(0, 2**63), "The seed of all random numbers."),
     Field("starts", integer(1, 10_000), "The number of searches."),
     Field("max_iterations", integer(1, 10**9), "The limit on the steps of a search or a chain."),

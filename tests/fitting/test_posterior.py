@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,11 @@ from pytest import approx
 from scipy import stats
 
 import compartmental as cm
-from compartmental.fitting.objective import Objective
 from compartmental.fitting.read.fit_file import read_fit
-from compartmental.fitting.results.output import checked_folder
-from compartmental.fitting.sample import chains
+from compartmental.fitting.results.output import checked_folder, publish
+from compartmental.fitting.sample import ensemble, metropolis
 from compartmental.fitting.sample.metropolis import measure_scales
+from compartmental.fitting.target import FitTarget
 from compartmental.workflow.execution import local
 from tests.agreement import FALSE_ALARM, mean_agrees
 from tests.conftest import ROOT
@@ -82,10 +83,10 @@ def test_the_forecast_carries_the_uncertainty_of_the_rate(fitted):
 
 def test_the_first_steps_of_a_forecast_are_about_one_standard_error(tmp_path):
     """The log of a Poisson rate has the standard error 1 / √count."""
-    source = arrivals(tmp_path, method=None, estimate={"rate": [1, 1e5]})
+    source = arrivals(tmp_path, method=None, estimate={"rate": [1, 1e7]})
     source["data"].write_text("date,y\n2030-01-02,5000\n2030-01-03,5000\n")
     setup = read_fit({key: value for key, value in source.items() if value})
-    objective = Objective(setup.likelihood, setup.unknowns)
+    objective = FitTarget(setup.likelihood, setup.unknowns)
     scales = measure_scales(objective, objective.points(np.array([5e3])))["scales"]
     assert scales == approx([0.01], rel=0.05)
 
@@ -109,7 +110,9 @@ def test_the_files_of_a_posterior(fitted):
     assert (
         row["ess"] >= 400 and row["r_hat"] <= 1.02 and row["mean"] == approx(draws["rate"].mean())
     )
-    assert json.loads((out / "fit.json").read_text())["settings"]["method"] == "posterior"
+    record = json.loads((out / "fit.json").read_text())
+    assert record["settings"]["method"] == "posterior"
+    assert record["versions"].keys() >= {"emcee", "arviz-stats"}
     page = (out / "report.html").read_text()
     assert all(title in page for title in ("the forecast", "Priors and posteriors", "Traces"))
 
@@ -119,7 +122,7 @@ def test_a_figure_shows_in_a_notebook_that_has_not_loaded_pyplot(fitted):
 
 
 def test_a_fit_that_is_stopped_resumes_with_the_same_numbers(fitted, tmp_path, monkeypatch):
-    real, calls = chains.ensemble_steps, []
+    real, calls = ensemble.ensemble_steps, []
 
     def ensemble_steps(objective, **arguments):
         calls.append(arguments["seed"])
@@ -127,7 +130,7 @@ def test_a_fit_that_is_stopped_resumes_with_the_same_numbers(fitted, tmp_path, m
             raise KeyboardInterrupt
         return real(objective, **arguments)
 
-    monkeypatch.setattr(chains, "ensemble_steps", ensemble_steps)
+    monkeypatch.setattr(ensemble, "ensemble_steps", ensemble_steps)
     with pytest.raises(KeyboardInterrupt):
         cm.fit(arrivals(tmp_path), tmp_path / "out", workers=1)
     assert cm.fit(arrivals(tmp_path), tmp_path / "out", workers=1).draws.equals(fitted[0].draws)
@@ -178,17 +181,29 @@ def test_a_hidden_chain_has_the_posterior_and_forecast_of_quadrature(table, back
     assert not quantiles_agree(fit.forecast, law(8), 1000)
 
 
+KILLED_WHILE_MOVING = """
+import json, os, pathlib, signal, sys
+import compartmental as cm
+
+def replace(path, target, real=pathlib.Path.replace):
+    if pathlib.Path(target) == pathlib.Path(sys.argv[2], "fit.png"):
+        os.kill(os.getpid(), signal.SIGKILL)
+    return real(path, target)
+
+pathlib.Path.replace = replace
+cm.fit(json.loads(sys.argv[1]), sys.argv[2], workers=1)
+"""
 KILLED = """
 import json, os, signal, sys
 import compartmental as cm
-from compartmental.fitting.sample import chains
+from compartmental.fitting.sample import metropolis
 
-def metropolis_steps(objective, real=chains.metropolis_steps, **arguments):
+def metropolis_steps(objective, real=metropolis.metropolis_steps, **arguments):
     if arguments["seed"] == [0, 2, 51]:
         os.kill(os.getpid(), signal.SIGKILL)
     return real(objective, **arguments)
 
-chains.metropolis_steps = metropolis_steps
+metropolis.metropolis_steps = metropolis_steps
 cm.fit(json.loads(sys.argv[1]), sys.argv[2], workers=1)
 """
 
@@ -198,13 +213,13 @@ def test_a_filters_fit_that_is_killed_resumes_with_the_same_numbers(table, tmp_p
     source, out = deaths(table, "ssa", ess=50, starts=2), tmp_path / "out"
     killed = subprocess.run([sys.executable, "-c", KILLED, json.dumps(source), out])
     assert killed.returncode == -signal.SIGKILL
-    unbroken, real, seeds = cm.fit(source, workers=1), chains.metropolis_steps, []
+    unbroken, real, seeds = cm.fit(source, workers=1), metropolis.metropolis_steps, []
 
     def metropolis_steps(objective, **arguments):
         seeds.append(arguments["seed"])
         return real(objective, **arguments)
 
-    monkeypatch.setattr(chains, "metropolis_steps", metropolis_steps)
+    monkeypatch.setattr(metropolis, "metropolis_steps", metropolis_steps)
     resumed = cm.fit(source, out, workers=1)
     assert seeds[0] == [0, 2, 51]
     assert resumed.draws.equals(unbroken.draws) and resumed.forecast.equals(unbroken.forecast)
@@ -229,6 +244,7 @@ def test_workers_and_a_cluster_give_the_same_numbers(table, monkeypatch, backend
     assert remote.draws.equals(alone.draws) and remote.forecast.equals(alone.forecast)
 
 
+@pytest.mark.filterwarnings("ignore:the chains are too short")
 def test_chains_in_different_modes_are_warned_of(tmp_path):
     series = {"y": {"prevalence": "a ^ 2", "noise": "normal", "sd": 0.3}}
     source = arrivals(tmp_path, estimate={"a": [-4, 4]}, series=series, max_iterations=30)
@@ -239,6 +255,37 @@ def test_chains_in_different_modes_are_warned_of(tmp_path):
 def test_a_prior_that_the_method_passes_over_is_warned_of(tmp_path):
     with pytest.warns(cm.CompartmentalWarning, match="no account of the prior of 'rate'"):
         cm.fit(arrivals(tmp_path, method=None, forecast=None, starts=1, intervals=False))
+
+
+@pytest.mark.long
+def test_a_fit_that_is_killed_while_it_moves_its_files_can_replace_them(tmp_path):
+    source = arrivals(tmp_path, method=None, forecast=None, estimate={"rate": [1, 50]})
+    source["data"] = str(source["data"])
+    arguments = [sys.executable, "-c", KILLED_WHILE_MOVING, json.dumps(source), tmp_path / "out"]
+    assert subprocess.run(arguments).returncode == -signal.SIGKILL
+    assert (tmp_path / "out" / "estimates.csv").exists()
+    assert not (tmp_path / "out" / "fit.json").exists()
+    assert cm.fit(source, tmp_path / "out").estimates["rate"] == approx(14 / 3, rel=1e-4)
+    assert not list((tmp_path / "out").glob(".*"))
+
+
+def test_files_that_were_moved_before_an_interruption_are_still_ours(fitted, tmp_path, monkeypatch):
+    real = Path.replace
+
+    def replace(path, target):
+        if target == tmp_path / "fit.png":
+            raise KeyboardInterrupt
+        return real(path, target)
+
+    out = checked_folder(setup := read_fit(arrivals(fitted[1])), tmp_path)
+    writers = dict.fromkeys(["estimates.csv", "fit.png"], lambda path: path.write_text("ours"))
+    monkeypatch.setattr(Path, "replace", replace)
+    with pytest.raises(KeyboardInterrupt):
+        publish(out, writers)
+    checked_folder(setup, tmp_path)
+    (tmp_path / "estimates.csv").write_text("edited")
+    with pytest.raises(cm.CompartmentalError, match="has changed since"):
+        checked_folder(setup, tmp_path)
 
 
 def test_the_stored_posterior_opens_and_feeds_a_study(tmp_path):

@@ -20,7 +20,7 @@ from compartmental.compiler.network import Network, compile_model, compile_with
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.likelihoods.filter_run import FilterPredictions, FilterRun
 from compartmental.fitting.likelihoods.filter_schedule import FilterSchedule
-from compartmental.fitting.likelihoods.hidden import DataPass, HiddenLikelihood, ObservedRow
+from compartmental.fitting.likelihoods.hidden import DataPass, HiddenLikelihood
 from compartmental.memory import available_cores, require_memory
 
 if TYPE_CHECKING:
@@ -57,10 +57,6 @@ class ParticleFilter(HiddenLikelihood):
     @property
     def n_weighings(self) -> int:
         return sum(bool(stop.rows) for stop in self._schedule.stops)
-
-    @property
-    def rows_at(self) -> list[list[ObservedRow]]:
-        return [stop.rows for stop in self._schedule.stops]
 
     def with_particles(self, particles: int) -> ParticleFilter:
         return replace(self, particles=particles)

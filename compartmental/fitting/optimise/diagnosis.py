@@ -1,4 +1,4 @@
-"""Plain warnings about estimates that should not be taken at face value."""
+"""Warnings about maximum-likelihood estimates that should not be taken at face value."""
 
 from __future__ import annotations
 
@@ -8,45 +8,46 @@ from itertools import compress
 import numpy as np
 
 from compartmental.errors import Problem
-from compartmental.fitting.estimate import FitWarning, WarningKind
+from compartmental.fitting.estimate import FitWarning
 from compartmental.fitting.objective import Objective
 from compartmental.fitting.optimise.profiles import Profile
 from compartmental.fitting.optimise.search import Optimum
 from compartmental.fitting.unknowns import Unknown
 
 _SAME_MAXIMUM = 0.01
-_NO_FALL, _FAR = 2e-3, 0.08
-"""A profile is flat if it has fallen by less than `_NO_FALL` at the share `_FAR` of its interval
-from the top. A parabola falls 25 times as much."""
+_NO_DROP = 2e-3
+_FAR = 0.08
+"""A profile is flat if it drops by less than `_NO_DROP` at a distance from the estimate of `_FAR`
+times the width of the interval. A parabola drops 25 times as much."""
 
 
-def agreeing(optima: Sequence[Optimum]) -> int:
+def count_at_maximum(optima: Sequence[Optimum]) -> int:
     """How many searches ended at the best value."""
     return sum(each.cost < optima[0].cost + _SAME_MAXIMUM for each in optima)
 
 
-def diagnose(
+def search_warnings(
     objective: Objective, optima: Sequence[Optimum], profiles: Sequence[Profile], starts: int
 ) -> Iterator[FitWarning]:
     best = optima[0]
     if not best.converged:
-        message = "the search has not converged, so the estimates may not be the likeliest"
+        message = "the search has not converged, so the estimates may not be at the maximum"
         remedy = "Raise `max_iterations`, narrow the bounds or tighten the backend's tolerance."
         yield FitWarning("not-converged", "", Problem(message, remedy))
-    elif starts > 1 and agreeing(optima) == 1:
+    elif starts > 1 and count_at_maximum(optima) == 1:
         message = "the searches have not converged on one maximum: only one reached the best"
-        remedy = "There may be a better; raise `starts`."
+        remedy = "There may be a better one. Raise `starts`."
         yield FitWarning("not-converged", "", Problem(message, remedy))
-    level = [p.point for each in profiles for p in each.points if p.cost < best.cost + _NO_FALL]
+    top = [p.point for each in profiles for p in each.points if p.cost < best.cost + _NO_DROP]
     for axis, unknown in enumerate(objective.unknowns):
         ends = (objective.low[axis], objective.high[axis])
         on_bound = np.isclose(best.point[axis], ends, rtol=0, atol=1e-9).tolist()
         if not profiles:
-            yield from of_bounds(unknown, on_bound, [False, False], False)
+            yield from bound_warnings(unknown, on_bound, [False, False], is_flat=False)
             continue
         profile = profiles[axis]
-        is_flat = max(abs(point[axis] - best.point[axis]) for point in level) > _FAR * profile.width
-        yield from of_bounds(unknown, on_bound, profile.is_open, is_flat)
+        is_flat = max(abs(point[axis] - best.point[axis]) for point in top) > _FAR * profile.width
+        yield from bound_warnings(unknown, on_bound, profile.is_open, is_flat)
         if profile.at_jump:
             message = "may have too narrow an interval: it ends at a jump in the likelihood"
             remedy = "A trigger or an `if` can make one. `method: posterior` allows for jumps."
@@ -57,13 +58,13 @@ def diagnose(
             yield _about(unknown, "not-converged", message, remedy)
 
 
-def of_bounds(
+def bound_warnings(
     unknown: Unknown, on_bound: list[bool], is_open: list[bool], is_flat: bool
 ) -> Iterator[FitWarning]:
-    """Warnings on one unknown.
+    """Warn if the estimate or the interval of one unknown depends on its bounds.
 
     Args:
-        unknown: The unknown.
+        unknown: Gives the key and the bounds for the messages.
         on_bound: Whether the estimate is its lower bound, and its upper.
         is_open: Whether the interval stops at each of them.
         is_flat: Whether the unknown can move far with no loss of likelihood.
@@ -87,7 +88,7 @@ def of_bounds(
         yield _about(unknown, "not-identifiable", message, remedy)
 
 
-def _about(unknown: Unknown, kind: WarningKind, message: str, remedy: str) -> FitWarning:
+def _about(unknown: Unknown, kind: str, message: str, remedy: str) -> FitWarning:
     return FitWarning(
         kind, unknown.key, Problem(f"'{unknown.key}' {message}", remedy, unknown.place)
     )

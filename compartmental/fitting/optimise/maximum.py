@@ -1,78 +1,85 @@
-"""Maximum likelihood where the likelihood is exact: search, profile, diagnose."""
+"""`method: maximum-likelihood`: search, compute the profiles, and warn of doubtful estimates."""
 
 from __future__ import annotations
 
 from dataclasses import asdict, replace
 
-from compartmental.expressions.evaluation import Array
-from compartmental.fitting.estimate import Estimate
+import numpy as np
+
 from compartmental.fitting.objective import Objective
-from compartmental.fitting.optimise.diagnosis import agreeing, diagnose
+from compartmental.fitting.optimise.diagnosis import count_at_maximum, search_warnings
+from compartmental.fitting.optimise.noisy_maximum import maximise_noisy
 from compartmental.fitting.optimise.profiles import NotTheMaximumError, Profile, Profiler
-from compartmental.fitting.optimise.search import Optimum, choose_starts, descend, settle
-from compartmental.fitting.read.settings import FitSettings
+from compartmental.fitting.optimise.search import (
+    MOST_ITERATIONS,
+    Optimum,
+    descend,
+    search,
+    try_bounds,
+)
+from compartmental.fitting.target import FitTarget
 from compartmental.fitting.work import Data, Work
+from compartmental.plugin.method import FitSettings, Inference
 from compartmental.progress import progress
 
 _MOST_RESTARTS = 10
-MOST_ITERATIONS = 500
 
 
-def search(objective: Objective, settings: FitSettings, work: Work) -> list[Optimum]:
-    """The end of the search from each start, best first."""
-    most = settings.max_iterations or MOST_ITERATIONS
-    starts = choose_starts(objective, settings.starts, settings.seed)
-    with progress("searching", len(starts)) as report:
-        tasks = [{"start": start, "most": most} for start in starts]
-        ends = work.map(_descend, objective, tasks, report, later=len(objective.keys))
-    optima = sorted((Optimum(**end) for end in ends), key=lambda each: each.cost)
-    return [settle(objective, optima[0], most), *optima[1:]]
-
-
-def _descend(objective: Objective, start: Array, most: int) -> Data:
-    return vars(descend(objective, start, most))
-
-
-def maximise(objective: Objective, settings: FitSettings, work: Work) -> Estimate:
-    optima = search(objective, settings, work)
-    profiles = _profiles(objective, settings, optima, work) if settings.intervals else []
-    intervals, visited = {}, []
-    for axis, (key, profile) in enumerate(zip(objective.keys, profiles, strict=False)):
-        low, high = (objective.named(end.point)[key] for end in profile.ends)
-        intervals[key] = low, high
-        visited += [
-            (key, objective.values(each.point)[axis], -each.cost) for each in profile.points
-        ]
-    warnings = list(diagnose(objective, optima, profiles, settings.starts))
-    record = {"searches": {"run": len(optima), "at_maximum": agreeing(optima)}}
-    best = optima[0]
-    return Estimate(objective.named(best.point), intervals, -best.cost, warnings, record, visited)
+def maximise_likelihood(target: FitTarget, settings: FitSettings) -> Inference:
+    """The search leaves the priors out, and uses coordinates in which a bound can be reached."""
+    if target.is_noisy:
+        return maximise_noisy(target, settings)
+    objective = Objective(target.likelihood, target.unknowns)
+    optima = search(objective, settings, target.work)
+    optima[0] = try_bounds(objective, optima[0], settings.max_iterations or MOST_ITERATIONS)
+    profiles = _profiles(objective, settings, optima, target.work) if settings.intervals else []
+    intervals = []
+    visited = []
+    for axis, profile in enumerate(profiles):
+        intervals.append([objective.values(end.point)[axis] for end in profile.ends])
+        for each in profile.points:
+            visited.append((objective.keys[axis], objective.values(each.point)[axis], -each.cost))
+    target.warnings += search_warnings(objective, optima, profiles, settings.starts)
+    return Inference(
+        estimates=objective.values(optima[0].point),
+        intervals=np.array(intervals) if profiles else None,
+        profiles=visited,
+        record={"searches": {"run": len(optima), "at_maximum": count_at_maximum(optima)}},
+    )
 
 
 def _profiles(
     objective: Objective, settings: FitSettings, optima: list[Optimum], work: Work
 ) -> list[Profile]:
-    """A profile that meets a likelier point puts it first in `optima`, and all begin again.
+    """The profile of each unknown.
 
-    If that keeps happening, there is no maximum to measure an interval from.
+    If one meets a higher likelihood, that optimum is put first in `optima` and all begin again. If
+    this keeps happening there is no maximum to measure an interval from, and the list is empty.
     """
-    most, axes = settings.max_iterations or MOST_ITERATIONS, range(len(objective.keys))
+    max_iterations = settings.max_iterations or MOST_ITERATIONS
     for _ in range(_MOST_RESTARTS):
-        common = {"optima": list(map(vars, optima)), "level": settings.level, "most": most}
-        with progress("profiles", len(axes)) as report:
-            found = work.map(
-                _profile, objective, [common | {"axis": axis} for axis in axes], report
-            )
-        if not (better := [each["better"] for each in found if "better" in each]):
+        common = {
+            "optima": [vars(each) for each in optima],
+            "level": settings.level,
+            "max_iterations": max_iterations,
+        }
+        tasks = [common | {"axis": axis} for axis in range(len(objective.keys))]
+        with progress("profiles", len(tasks)) as report:
+            found = work.map(_profile, objective, tasks, report)
+        better = [each["better"] for each in found if "better" in each]
+        if not better:
             return [Profile.from_data(each) for each in found]
         start = min(better, key=lambda each: each["cost"])["point"]
-        optima.insert(0, settle(objective, descend(objective, start, most), most))
+        optimum = descend(objective, start, max_iterations)
+        optima.insert(0, try_bounds(objective, optimum, max_iterations))
     optima[0] = replace(optima[0], converged=False)
     return []
 
 
-def _profile(objective: Objective, optima: list[Data], level: float, most: int, axis: int) -> Data:
-    profiler = Profiler(objective, [Optimum(**each) for each in optima], level, most)
+def _profile(
+    objective: Objective, optima: list[Data], level: float, max_iterations: int, axis: int
+) -> Data:
+    profiler = Profiler(objective, [Optimum(**each) for each in optima], level, max_iterations)
     try:
         return asdict(profiler.profile(axis))
     except NotTheMaximumError as found:

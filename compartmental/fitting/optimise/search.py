@@ -1,4 +1,4 @@
-"""Maximum likelihood: L-BFGS-B from several starts."""
+"""Minimise an objective that has no noise, by L-BFGS-B from several starts."""
 
 from __future__ import annotations
 
@@ -10,129 +10,148 @@ import numpy as np
 from compartmental.errors import Problems
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.likelihoods.base import Terms, why_impossible
-from compartmental.fitting.objective import Objective
-from compartmental.fitting.unknowns import first_guess
+from compartmental.fitting.objective import Derivatives, Objective
+from compartmental.fitting.work import Data, Work
+from compartmental.plugin.method import FitSettings
+from compartmental.progress import progress
 
+MOST_ITERATIONS = 500
 CANDIDATES = 16
-"""Points that are tried for each start."""
+"""The number of points that are tried for each start."""
 _FLAT = 1e-4
-"""A slope, in log-likelihood for each standard error, that ends a search."""
+"""A search ends when its gradient, in log-likelihood per standard error, is below this."""
 _STEEP = 0.05
-"""A slope at which a search that has stopped gaining has not found a maximum."""
+"""A search that stops improving has converged only if its gradient is below this."""
 _NO_GAIN = 1e-6
 _MOST_ROUNDS = 12
-_ROUND = 60
-_MEMBERS, _GENERATIONS = 8, 40
-"""Of differential evolution. The members are for each unknown."""
+_ITERATIONS_PER_ROUND = 60
+_MEMBERS_PER_UNKNOWN = 8
+"""The size of the population of differential evolution."""
+_GENERATIONS = 40
 
 
 @dataclass(frozen=True)
 class Optimum:
+    """The end of a search."""
+
     point: Array
     cost: float
     converged: bool
     scales: Array
-    """For each axis, about one standard error with the others held still."""
+    """For each axis, about one standard error with the other axes held fixed."""
+
+
+def search(objective: Objective, settings: FitSettings, work: Work) -> list[Optimum]:
+    """Search from each of several starts, and return the ends with the best first."""
+    max_iterations = settings.max_iterations or MOST_ITERATIONS
+    starts = choose_starts(objective, settings.starts, settings.seed)
+    tasks = [{"start": start, "max_iterations": max_iterations} for start in starts]
+    with progress("searching", len(starts)) as report:
+        ends = work.map(_descend, objective, tasks, report, later=len(objective.keys))
+    return sorted((Optimum(**end) for end in ends), key=lambda each: each.cost)
+
+
+def _descend(objective: Objective, start: Array, max_iterations: int) -> Data:
+    return vars(descend(objective, start, max_iterations))
 
 
 def choose_starts(objective: Objective, count: int, seed: int) -> Array:
-    """The guess, then the likeliest points of two Latin hypercubes: one even in ratio, where
-    the bounds allow, and one even in value. Points at which the data are impossible are left out.
+    """The guess, and then the best of the candidates from two Latin hypercubes.
+
+    Points at which the data are impossible are left out. It is an error if none remains.
     """
     from scipy.stats import qmc
 
-    guess = np.array([first_guess(objective.likelihood.model, each) for each in objective.unknowns])
-    cube = qmc.LatinHypercube(len(guess), rng=seed)
-    shares = [cube.random(count * CANDIDATES // 2) for _ in range(2)]
-    low, high = objective.values(objective.low), objective.values(objective.high)
-    points = np.vstack(
-        [
-            objective.points(guess),
-            objective.low + shares[0] * (objective.high - objective.low),
-            objective.points(low + shares[1] * (high - low)),
-        ]
-    )
-    terms = objective.terms(points)
-    costs = -terms.logs.sum(axis=1) - objective.log_prior(points)
+    cube = qmc.LatinHypercube(len(objective.keys), rng=seed)
+    points = objective.candidates(*(cube.random(count * CANDIDATES // 2) for _ in range(2)))
+    costs = objective(points)
     ranked = [row for row in (0, *np.argsort(costs[1:], kind="stable") + 1) if costs[row] < np.inf]
     if not ranked:
-        _explain(objective, points, terms)
+        _raise_why_impossible(objective, points, objective.terms(points))
     return points[ranked[:count]]
 
 
-def _explain(objective: Objective, points: Array, terms: Terms) -> None:
-    """Raise the reason why no point is possible."""
+def _raise_why_impossible(objective: Objective, points: Array, terms: Terms) -> None:
     if len(terms.failures) == len(points):
         raise terms.failures[0]
-    ran = np.delete(np.arange(len(points)), list(terms.failures))
-    problems, impossible = Problems(), np.isinf(terms.logs[ran])
+    problems = Problems()
+    solved = np.delete(np.arange(len(points)), list(terms.failures))
+    impossible = np.isinf(terms.logs[solved])
     if not impossible.any(axis=1).all():
         message = "the priors give no weight to any point at which the data are possible"
         problems.add(message, "Widen them, or give a `guess`.", objective.unknowns[0].place)
         problems.raise_any()
     always = np.flatnonzero(impossible.all(axis=0))
     # A filter stops at its first impossible row, and leaves the later terms at 0.
-    best = (~impossible & (terms.logs[ran] != 0)).sum(axis=1).argmax()
+    best = (~impossible & (terms.logs[solved] != 0)).sum(axis=1).argmax()
+    values = objective.named(points[solved[best]])
+    remedy = (
+        "Check the row, the initial counts and the start. If they are right, narrow the bounds or "
+        "give a `guess`."
+    )
+    if objective.likelihood.is_noisy:
+        remedy += " More `particles` may help."
     for column in always[:5] if len(always) else [impossible[best].argmax()]:
-        values = objective.named(points[ran[best]])
-        problems.add(
+        message = (
             f"the model cannot give this row at {'any' if len(always) else 'the best'} of the "
             f"{len(points)} points that were tried within the bounds"
-            + why_impossible(objective.likelihood, values, int(column)),
-            "Check the row, the initial counts and the start. If they are right, narrow the "
-            "bounds or give a `guess`."
-            + " More `particles` may help."
-            * hasattr(objective.likelihood, "particles"),
-            objective.likelihood.places[column],
         )
+        reason = why_impossible(objective.likelihood, values, int(column))
+        problems.add(message + reason, remedy, objective.likelihood.places[column])
     problems.raise_any()
 
 
 def descend(
     objective: Objective, point: Array, max_iterations: int, held: Sequence[int] = ()
 ) -> Optimum:
-    """The nearest minimum of the cost, with the axes in `held` kept where they are.
+    """Find the nearest minimum of the cost, with the axes in `held` fixed.
 
-    Each round rescales the axes by their curvature, which changes by orders of magnitude on the
-    way down. A round that gains nothing confirms the one before.
+    The search runs in rounds. Each round rescales the axes by their curvature, which changes by
+    orders of magnitude on the way down. The search ends when a round gains nothing.
     """
     free = np.setdiff1d(np.arange(len(point)), held)
-    scales, previous = np.ones(len(point)), np.inf
-    for remaining in range(max(_MOST_ROUNDS, 2 * max_iterations // _ROUND), -1, -1):
-        cost, slope, bend = objective.slopes(point, free, _steps(scales[free]))
+    scales = np.ones(len(point))
+    previous_cost = np.inf
+    rounds = max(_MOST_ROUNDS, 2 * max_iterations // _ITERATIONS_PER_ROUND)
+    for remaining in range(rounds, -1, -1):
+        here = objective.derivatives(point, free, _difference_steps(scales[free]))
+        cost, gradient, curvature = here
         if not len(free) or cost == np.inf:
             return Optimum(point, cost, cost < np.inf, scales)
-        scales[free] = np.maximum(np.maximum(np.abs(bend), np.abs(slope)), 1) ** -0.5
-        blocked = np.where(
-            slope > 0, point[free] <= objective.low[free], point[free] >= objective.high[free]
+        scales[free] = np.maximum(np.maximum(np.abs(curvature), np.abs(gradient)), 1) ** -0.5
+        is_blocked = np.where(
+            gradient > 0, point[free] <= objective.low[free], point[free] >= objective.high[free]
         )
-        steepness = np.abs(slope * scales[free])[~blocked].max(initial=0)
-        if steepness < _FLAT or previous - cost < _NO_GAIN:
+        steepness = np.abs(gradient * scales[free])[~is_blocked].max(initial=0)
+        if steepness < _FLAT or previous_cost - cost < _NO_GAIN:
             return Optimum(point, cost, bool(steepness < _STEEP), scales)
         if max_iterations <= 0 or not remaining:
             break
-        point, used = _round(objective, point, free, scales[free], (cost, slope), max_iterations)
-        max_iterations, previous = max_iterations - used, cost
+        point, used = _round(objective, point, free, scales[free], here, max_iterations)
+        max_iterations -= used
+        previous_cost = cost
     return Optimum(point, cost, False, scales)
 
 
-def evolve(objective: Objective, starts: Array, axis: int, most: int) -> Optimum:
-    """As `descend` with one axis held, for a cost with jumps, which slopes do not show.
+def evolve(objective: Objective, starts: Array, axis: int, max_iterations: int) -> Optimum:
+    """Like `descend` with one axis held, for a cost with jumps, which gradients do not reveal.
 
-    Differential evolution begins from `starts` and from points scattered about the first, which
-    also says where the axis is held. `most` limits the iterations of the descent that follows.
+    Differential evolution begins from `starts` and from points scattered about the first of them,
+    which also gives the position of the held axis. A descent follows.
     """
     from scipy.optimize import differential_evolution
 
-    free, random = np.delete(np.arange(starts.shape[1]), axis), np.random.default_rng(0)
+    random = np.random.default_rng(0)
+    free = np.delete(np.arange(starts.shape[1]), axis)
 
-    def whole(parts: Array) -> Array:
-        return np.insert(parts, axis, starts[0, axis], axis=-1)
+    def with_held_axis(points: Array) -> Array:
+        return np.insert(points, axis, starts[0, axis], axis=-1)
 
-    sizes = np.geomspace(3e-3, 2, _MEMBERS * starts.shape[1])[:, None] * objective.scales
+    members = _MEMBERS_PER_UNKNOWN * starts.shape[1]
+    sizes = np.geomspace(3e-3, 2, members)[:, None] * objective.scales
     scattered = starts[0] + sizes * random.standard_normal(sizes.shape)
     found = differential_evolution(
-        lambda parts: np.minimum(objective(whole(parts.T)), 1e100),
+        lambda columns: np.minimum(objective(with_held_axis(columns.T)), 1e100),
         list(zip(objective.low[free], objective.high[free], strict=True)),
         init=np.vstack([starts, scattered])[:, free],
         maxiter=_GENERATIONS,
@@ -144,10 +163,10 @@ def evolve(objective: Objective, starts: Array, axis: int, most: int) -> Optimum
         updating="deferred",
         vectorized=True,
     )
-    return descend(objective, whole(found.x), most, [axis])
+    return descend(objective, with_held_axis(found.x), max_iterations, [axis])
 
 
-def _steps(scales: Array) -> Array:
+def _difference_steps(scales: Array) -> Array:
     return np.clip(scales / 100, 1e-8, 1e-4)
 
 
@@ -156,51 +175,60 @@ def _round(
     origin: Array,
     free: Array,
     scales: Array,
-    known: tuple[float, Array],
+    at_origin: Derivatives,
     max_iterations: int,
 ) -> tuple[Array, int]:
+    """Run L-BFGS-B in units of `scales`. Return the best point, and the iterations used."""
     from scipy.optimize import minimize
 
     lower, upper = ((end - origin)[free] / scales for end in (objective.low, objective.high))
-    steps, least, best = _steps(scales), 0.0, origin
+    steps = _difference_steps(scales)
+    best_change = 0.0
+    best_point = origin
 
-    def change(move: Array) -> tuple[float, Array]:
-        nonlocal least, best
+    def change_and_gradient(move: Array) -> tuple[float, Array]:
+        nonlocal best_change, best_point
         if not move.any():
-            return 0.0, known[1] * scales
+            return 0.0, at_origin.gradient * scales
         point = origin.copy()
         point[free] += move * scales
         point[free[move <= lower]] = objective.low[free[move <= lower]]
         point[free[move >= upper]] = objective.high[free[move >= upper]]
-        cost, slope, _ = objective.slopes(point, free, steps)
+        cost, gradient = objective.cost_and_gradient(point, free, steps)
         if cost == np.inf:
             # The line search can back away from a finite value only.
-            return 1 + abs(least), np.zeros(len(free))
-        if cost - known[0] < least:
-            least, best = cost - known[0], point
-        return cost - known[0], slope * scales
+            return 1 + abs(best_change), np.zeros(len(free))
+        if cost - at_origin.cost < best_change:
+            best_change = cost - at_origin.cost
+            best_point = point
+        return cost - at_origin.cost, gradient * scales
 
-    options = {
-        "maxiter": min(max_iterations, _ROUND),
-        "ftol": 1e-11,
-        "gtol": _FLAT / 2,
-        "maxcor": 20,
-    }
-    bounds = list(zip(lower, upper, strict=True))
-    start = np.zeros(len(free))
-    found = minimize(change, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return best, max(found.nit, 1)
+    found = minimize(
+        change_and_gradient,
+        np.zeros(len(free)),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=list(zip(lower, upper, strict=True)),
+        options={
+            "maxiter": min(max_iterations, _ITERATIONS_PER_ROUND),
+            "ftol": 1e-11,
+            "gtol": _FLAT / 2,
+            "maxcor": 20,
+        },
+    )
+    return best_point, max(found.nit, 1)
 
 
-def settle(objective: Objective, optimum: Optimum, max_iterations: int) -> Optimum:
-    """Move to a bound if that is likelier: a search only creeps along a slope that flattens out."""
-    for _ in optimum.point:
-        count = len(optimum.point)
+def try_bounds(objective: Objective, optimum: Optimum, max_iterations: int) -> Optimum:
+    """Move each axis to a bound if that lowers the cost.
+
+    A search stalls where the gradient vanishes towards a bound, and so may never reach it.
+    """
+    count = len(optimum.point)
+    for _ in range(count):
         points = np.tile(optimum.point, (2 * count, 1))
-        points[np.arange(2 * count), np.tile(np.arange(count), 2)] = [
-            *objective.low,
-            *objective.high,
-        ]
+        bounds = np.concatenate([objective.low, objective.high])
+        points[np.arange(2 * count), np.tile(np.arange(count), 2)] = bounds
         costs = objective(points)
         costs[(points == optimum.point).all(axis=1)] = np.inf
         if not costs.min() < optimum.cost - 1e-10:

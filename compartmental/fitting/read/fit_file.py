@@ -162,7 +162,8 @@ def _start(likelihood: Likelihood) -> date | None:
 def _check_method(setup: Setup, fields: dict[str, Node]) -> None:
     """Refuse what the method cannot do, and warn of the keys that it passes over."""
     likelihood, is_posterior = setup.likelihood, setup.settings.is_posterior
-    for each in setup.unknowns if not is_posterior else ():
+    is_maximum = setup.settings.method == "maximum-likelihood"
+    for each in setup.unknowns if is_maximum else ():
         if likelihood.is_noisy and not as_noisy(likelihood).can_walk([each.key]):
             raise CompartmentalError(
                 f"iterated filtering cannot estimate '{each.key}', which cannot differ by particle",
@@ -172,7 +173,7 @@ def _check_method(setup: Setup, fields: dict[str, Node]) -> None:
         if each.prior is not None:
             message = f"maximum likelihood takes no account of the prior of '{each.key}'"
             warn(message, "Add `method: posterior`, or remove the prior.", each.place)
-    is_iterated = likelihood.is_noisy and not is_posterior
+    is_iterated = likelihood.is_noisy and is_maximum
     if is_iterated and definition_of(likelihood.model).starts_at_equilibrium:
         warn(
             "iterated filtering seeks the equilibrium of every particle in every pass, which can "

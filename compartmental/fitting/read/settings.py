@@ -10,33 +10,14 @@ from typing import Any
 from compartmental.errors import Problems
 from compartmental.files.nodes import Mapping as MappingNode
 from compartmental.files.nodes import Node
+from compartmental.plugin.method import FitSettings
+from compartmental.plugin.registry import discover
 from compartmental.schemas.fit import FORECAST_KEYS
 from compartmental.schemas.inference import SETTING_KEYS
 from compartmental.spec.field_values import read_field
 from compartmental.spec.numbers import read_number
 
-MAXIMUM_LIKELIHOOD = "maximum-likelihood"
-POSTERIOR = "posterior"
 _MOST_ROWS = 10_000
-
-
-@dataclass(frozen=True)
-class FitSettings:
-    method: str = MAXIMUM_LIKELIHOOD
-    seed: int = 0
-    starts: int = 5
-    max_iterations: int | None = None
-    """None leaves it to the method."""
-    intervals: bool = True
-    level: float = 0.95
-    particles: int | None = None
-    chains: int = 4
-    ess: int = 400
-    draws: int = 2000
-
-    @property
-    def is_posterior(self) -> bool:
-        return self.method == POSTERIOR
 
 
 @dataclass(frozen=True)
@@ -55,7 +36,12 @@ def _level(node: Node) -> float:
 
 def read_settings(fields: Mapping[str, Node], problems: Problems) -> FitSettings:
     settings = FitSettings()
-    for key in SETTING_KEYS.keys() & fields.keys():
+    methods = discover(quiet=True).methods
+    if "method" in fields:
+        with problems.gather():
+            method = methods[fields["method"].as_choice("`method`", methods)]
+            settings = FitSettings(method=method.name, is_posterior=method.gives == "draws")
+    for key in (SETTING_KEYS.keys() - {"method"}) & fields.keys():
         with problems.gather():
             node = fields[key]
             value: Any = _level(node) if key == "level" else read_field(SETTING_KEYS[key], node)

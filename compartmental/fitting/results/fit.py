@@ -38,16 +38,18 @@ class Fit:
     Attributes:
         estimates: By name: the values of highest likelihood, or a posterior's medians.
         intervals: By name: profile-likelihood intervals, or a posterior's central ones.
-        log_likelihood: At the estimates.
-        aic: Twice the number of unknowns, less twice `log_likelihood`.
-        observations: Their number.
+        log_likelihood: The log-likelihood at the estimates.
+        aic: Twice the number of unknowns, minus twice `log_likelihood`.
+        observations: The number of observations that were fitted.
         warnings: Reasons not to trust the fit, each with a `kind` and the `name` of any unknown.
     """
 
     def __init__(self, setup: Setup, found: Estimate) -> None:
         self._setup, self._found = setup, found
-        self.estimates, self.intervals = found.values, found.intervals
-        self.log_likelihood, self.warnings = found.log_likelihood, tuple(found.warnings)
+        self.estimates = found.values
+        self.intervals = found.intervals
+        self.log_likelihood = found.log_likelihood
+        self.warnings = tuple(found.warnings)
         self.aic: float = found.aic
         self.observations: int = setup.likelihood.count
 
@@ -58,7 +60,7 @@ class Fit:
 
     @cached_property
     def whole_model(self) -> Model:
-        """`model` if its initial counts are whole, or else the nearest fit in which they are."""
+        """`model` if its initial counts are integers, or else the nearest fit in which they are."""
         return whole_model(self._setup, self.estimates) or self.model
 
     @property
@@ -96,12 +98,13 @@ class Fit:
         """Write the results.
 
         Args:
-            folder: Where to. Only files that an earlier fit wrote there are replaced.
+            folder: The output folder. Only files that an earlier fit wrote there are replaced.
 
         Returns:
             The files that were written.
         """
-        setup, found, out = self._setup, self._found, output.checked_folder(self._setup, folder)
+        setup, found = self._setup, self._found
+        out = output.checked_folder(setup, folder)
         writers: dict[str, Callable[[Path], None]] = {
             "estimates.csv": partial(write_table, output.estimates_table(setup, found)),
             output.MODEL: partial(output.write_model, setup, self.model),
@@ -122,7 +125,7 @@ class Fit:
         )
         writers["report.html"] = partial(write_text, text=page)
         writers[output.RECORD] = partial(output.write_record, setup, found)
-        out.publish(writers, output.FILES)
+        output.publish(out, writers)
         return [out.path / name for name in writers]
 
     @cached_property

@@ -10,8 +10,7 @@ import numpy as np
 from compartmental.compiler.features import is_whole
 from compartmental.errors import CompartmentalError
 from compartmental.fitting.objective import Objective
-from compartmental.fitting.optimise.maximum import MOST_ITERATIONS
-from compartmental.fitting.optimise.search import descend
+from compartmental.fitting.optimise.search import MOST_ITERATIONS, descend
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.fitting.unknowns import feeding_counts, without_advice
 from compartmental.spec.model import Model, definition_of, with_trial_values

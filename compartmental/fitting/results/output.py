@@ -5,7 +5,11 @@ from __future__ import annotations
 import json
 import math
 import os
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import asdict
+from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -25,34 +29,59 @@ FILES = (
     *("draws.csv", "posterior.nc", "forecast.csv", "report.html", RECORD),
 )
 _KIND = "compartmental fit"
+_PENDING = ".compartmental-fit-pending.json"
+"""Holds the digests of a fit's files while they are moved into place. If the fit is killed then,
+the folder has files that `RECORD` does not list, and this shows that they may be replaced."""
+_SAMPLER_LIBRARIES = ("emcee", "arviz-stats")
 
 
 def checked_folder(setup: Setup, out: str | os.PathLike[str]) -> OutputFolder:
-    """Refuses a folder that cannot be written, or in which something would be lost."""
+    """The output folder, unless it cannot be written or a file in it would be lost."""
     path = output_folder(out)
-    try:
-        earlier = json.loads((path / RECORD).read_text(encoding="utf-8"))
-        digests = {**earlier["files"], RECORD: ""} if earlier["kind"] == _KIND else {}
-    except (OSError, ValueError, KeyError, TypeError):
-        digests = {}
-    folder = OutputFolder(path, "fit", {name: [d] for name, d in digests.items()}, setup.inputs)
-    unwritten = ["forecast.csv"] * (not setup.forecast)
-    unwritten += ["draws.csv", "posterior.nc"] * (not setup.settings.is_posterior)
+    folder = OutputFolder(path, "fit", _written_before(path), setup.inputs)
+    unwritten = [] if setup.forecast else ["forecast.csv"]
+    if not setup.settings.is_posterior:
+        unwritten += ["draws.csv", "posterior.nc"]
     folder.check(name for name in FILES if name not in unwritten)
     return folder
 
 
+def _written_before(path: Path) -> dict[str, list[str]]:
+    """The digests of the files that earlier fits wrote in a folder, by name."""
+    written: dict[str, list[str]] = {}
+    unreadable = (OSError, ValueError, KeyError, TypeError, AttributeError)
+    with suppress(*unreadable):
+        pending = json.loads((path / _PENDING).read_text(encoding="utf-8"))
+        written = {name: list(digests) for name, digests in pending.items()}
+    with suppress(*unreadable):
+        earlier = json.loads((path / RECORD).read_text(encoding="utf-8"))
+        if earlier["kind"] == _KIND:
+            for name, known in {**earlier["files"], RECORD: ""}.items():
+                written.setdefault(name, []).append(known)
+    return written
+
+
+def publish(folder: OutputFolder, writers: Mapping[str, Callable[[Path], None]]) -> None:
+    """Write the files of a fit, so that a fit can still replace them after a kill at any moment."""
+
+    def note(digests: dict[str, str]) -> None:
+        pending = {name: [*folder.written.get(name, ()), new] for name, new in digests.items()}
+        write_text(folder.path / _PENDING, json.dumps({**folder.written, **pending}))
+
+    folder.publish(writers, FILES, note)
+    (folder.path / _PENDING).unlink(missing_ok=True)
+
+
 def write_model(setup: Setup, model: Model, path: Path) -> None:
-    how = (
-        "With a posterior's medians"
-        if setup.settings.is_posterior
-        else "Fitted by maximum likelihood"
-    )
+    method = setup.settings.method
+    how = f"With the medians of `method: {method}`"
+    if not setup.settings.is_posterior:
+        how = f"Fitted by {method.replace('-', ' ')}"
     notes = f"# {how}; fit.json says to what data.\n"
     if setup.likelihood.calendar:
         notes += f"# Time 0 is {setup.likelihood.calendar}.\n"
     if path.name == WHOLE_MODEL:
-        notes += f"# Unlike {MODEL}, it has whole initial counts, for backends that count people.\n"
+        notes += f"# Unlike {MODEL}, its initial counts are integers, as some backends need.\n"
     write_text(path, notes + model.to_yaml())
 
 
@@ -71,8 +100,10 @@ def estimates_table(setup: Setup, result: Estimate) -> pd.DataFrame:
     names = ["name", "estimate", "low", "high", "lower_bound", "upper_bound", "warnings"]
     table = pd.DataFrame(rows, columns=names)
     if (draws := result.draws) and setup.settings.is_posterior:
-        table["mean"], table["sd"] = draws.rows.mean(axis=0), draws.rows.std(axis=0, ddof=1)
-        table["r_hat"], table["ess"] = draws.r_hat.values(), draws.ess.values()
+        table["mean"] = draws.rows.mean(axis=0)
+        table["sd"] = draws.rows.std(axis=0, ddof=1)
+        if draws.diagnostics:
+            table = table.assign(**vars(draws.diagnostics))
     return table
 
 
@@ -91,9 +122,11 @@ def write_posterior(result: Estimate, path: Path) -> None:
 
 
 def write_record(setup: Setup, result: Estimate, path: Path) -> None:
-    """It is written last, and holds the digests of the files beside it."""
-    likelihood, solver = setup.likelihood, setup.likelihood.solver
-    distribution, _, version = solver.registry.origins[solver.backend.name].rpartition(" ")
+    """Write fit.json. It holds the digests of the files beside it, so it is written last."""
+    likelihood = setup.likelihood
+    solver = likelihood.solver
+    settings = asdict(setup.settings)
+    del settings["is_posterior"]
     record = {
         "kind": _KIND,
         "format": FORMAT,
@@ -111,18 +144,40 @@ def write_record(setup: Setup, result: Estimate, path: Path) -> None:
         "start": likelihood.calendar and str(likelihood.calendar),
         "backend": solver.backend.name,
         "options": solver.options,
-        "settings": asdict(setup.settings),
+        "settings": settings,
         "fit": setup.document.plain(),
         "model": likelihood.model.to_yaml(),
         "inputs": setup.inputs,
-        "versions": versions() | ({distribution: version} if distribution else {}),
+        "versions": fit_versions(setup),
         "files": {name: digest(file) for name in FILES if (file := path.with_name(name)).exists()},
     }
     write_text(path, json.dumps(_finite(record), indent=2, ensure_ascii=False) + "\n")
 
 
+def fit_versions(setup: Setup) -> dict[str, str]:
+    """The versions of the core libraries, the samplers, and the plug-ins that the fit uses."""
+    solver = setup.likelihood.solver
+    found = versions() | _sampler_versions()
+    for offered in (solver.backend.name, f"method {setup.settings.method}"):
+        distribution, _, version = solver.registry.origins[offered].rpartition(" ")
+        if distribution:
+            found[distribution] = version
+    return found
+
+
+@cache
+def _sampler_versions() -> dict[str, str]:
+    found = dict.fromkeys(_SAMPLER_LIBRARIES, "unknown")
+    for name in found:
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
+
+
 def _finite(value: Any) -> Any:
-    """With null for the numbers that JSON lacks."""
+    """The value, with None in place of infinities and NaN, which JSON lacks."""
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -22,17 +22,18 @@ def describe(setup: Setup) -> str:
 def estimates(setup: Setup, found: Estimate) -> Section:
     draws = found.draws if setup.settings.is_posterior else None
     interval = f"{setup.settings.level * 100:g}% interval" if found.intervals else ""
-    headers = (
-        ["name", "median", interval, "R-hat", "ESS"] if draws else ["name", "estimate", interval]
-    )
+    checks = draws.diagnostics if draws else None
+    headers = ["name", "median" if draws else "estimate", interval]
+    if checks:
+        headers += ["R-hat", "ESS"]
     rows = [
         [
             name,
             *_figures(value, found.intervals.get(name)),
-            *((f"{draws.r_hat[name]:.2f}", f"{draws.ess[name]:,.0f}") if draws else ()),
+            *((f"{checks.r_hat[axis]:.2f}", f"{checks.ess[axis]:,.0f}") if checks else ()),
             ", ".join(each.kind.replace("-", " ") for each in found.warnings if each.name == name),
         ]
-        for name, value in found.values.items()
+        for axis, (name, value) in enumerate(found.values.items())
     ]
     error = found.record.get("filter", {}).get("standard_error")
     digits = 3 if error is None else 2

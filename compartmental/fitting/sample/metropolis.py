@@ -1,7 +1,7 @@
 """Particle MCMC: Metropolis-Hastings on an unbiased estimate of the likelihood (Andrieu, Doucet
 and Holenstein 2010), with proposals that adapt to the chains so far.
 
-A chain keeps the estimate of its current point, and so samples the exact posterior.
+A chain keeps the estimate at its current point, and therefore samples the exact posterior.
 """
 
 from __future__ import annotations
@@ -11,81 +11,151 @@ from collections.abc import Sequence
 import numpy as np
 
 from compartmental.expressions.evaluation import Array
-from compartmental.fitting.objective import Objective
-from compartmental.fitting.sample.target import log_density
+from compartmental.fitting.sample.diagnostics import evenly_spaced
+from compartmental.fitting.target import FitTarget
 from compartmental.fitting.work import Data
+from compartmental.plugin.method import FitSettings, Inference
 
-_INDEPENDENT = 0.7
-_CLEAR_FALL = 8.0
-_FREEDOM = 4
-"""Of the Student's t that proposes independent points. Its heavy tails cover the posterior's."""
+_INDEPENDENT_SHARE = 0.7
+"""The share of the proposals that are independent of the current point, once there is a centre."""
+_DEGREES_OF_FREEDOM = 4
+"""The independent proposals are Student's t, whose heavy tails cover those of the posterior."""
+_CLEAR_DROP = 8.0
+"""A drop in the log-density that is far larger than the noise of a filter."""
+_FEWEST_STEPS = 150
 
 
-def first_state(objective: Objective, point: Array) -> Data:
-    return {"points": point[None, None], "logs": log_density(objective, point[None])[None]}
+class MetropolisSampler:
+    """A `chains.Sampler`. The chains take the `starts` in turn, and discard their first quarter.
+
+    `scales` has the first step sizes, if they have been measured.
+    """
+
+    most_steps = 20_000
+
+    def __init__(
+        self,
+        target: FitTarget,
+        starts: Sequence[Array],
+        settings: FitSettings,
+        scales: Array | None = None,
+    ) -> None:
+        self.target = target
+        self.seed = settings.seed
+        self.scales = scales
+        self.steps = 0
+        tasks = [{"point": starts[chain % len(starts)]} for chain in range(settings.chains)]
+        self.states = target.work.map(first_state, target, tasks)
+        self.points = np.array([each["points"] for each in self.states])
+        """By chain, step and axis."""
+
+    def next_chunk(self, share: float) -> int:
+        return min(max(50, self.steps // 5), 500)
+
+    def advance(self, steps: int, later: int) -> None:
+        proposal = self._proposal()
+        tasks = [
+            proposal
+            | {
+                "point": state["points"][-1],
+                "log_density": state["log_density"],
+                "steps": steps,
+                "seed": [self.seed, chain, self.steps + 1],
+            }
+            for chain, state in enumerate(self.states)
+        ]
+        self.states = self.target.work.map(metropolis_steps, self.target, tasks, later=later)
+        added = [each["points"] for each in self.states]
+        self.points = np.concatenate([self.points, added], axis=1)
+        self.steps += steps
+
+    def result(self, count: int) -> Inference:
+        kept = self.points[:, 1 + self.steps // 4 :]
+        draws = self.target.values(kept[:, evenly_spaced(kept.shape[1], count)])
+        record = {"sampler": "particle MCMC", "steps": self.steps}
+        return Inference(draws=draws, record={"sampling": record})
+
+    def is_long_enough(self) -> bool:
+        return self.steps >= _FEWEST_STEPS
+
+    def _proposal(self) -> Data:
+        """The `centre` of the proposals and a square `root` of their covariance.
+
+        Until the chains have moved often there is no centre. The steps are then local, and they
+        shrink for as long as that lasts.
+        """
+        points = self.points[:, self.steps // 4 :].reshape(-1, self.points.shape[-1])
+        count, size = points.shape
+        if len(np.unique(points, axis=0)) >= 15 * size:
+            covariance = np.cov(points.T).reshape(size, size) + 1e-12 * np.eye(size)
+            return {"centre": points.mean(axis=0), "root": np.linalg.cholesky(covariance)}
+        if self.scales is None:
+            return {"centre": None, "root": np.eye(size) * min(0.1, 10 / count)}
+        return {"centre": None, "root": np.diag(self.scales * min(1, 500 / count))}
 
 
-def measure_scales(objective: Objective, point: Array) -> Data:
-    """For each axis, about one standard error at a maximum, with the others held still. It comes
-    from a step at which the log-likelihood falls by far more than the noise of a filter."""
-    top, scales = log_density(objective, point[None])[0], objective.scales / 10
-    for axis, move in enumerate(np.eye(len(point))):
-        step = scales[axis]
+def first_state(target: FitTarget, point: Array) -> Data:
+    return {"points": point[None], "log_density": float(target.log_density(point)[0])}
+
+
+def measure_scales(target: FitTarget, point: Array) -> Data:
+    """For each axis, about one standard error at a mode, with the other axes held fixed.
+
+    It is inferred from a step that is long enough for the drop in density to be clear of noise.
+    """
+    highest = target.log_density(point)[0]
+    scales = np.empty(len(point))
+    for axis, direction in enumerate(np.eye(len(point))):
+        step = 0.1
         for _ in range(5):
-            logs = log_density(objective, point + np.outer([-step, step], move))
-            fall = top - logs[logs > -np.inf].mean() if logs.max() > -np.inf else np.inf
-            fall = np.clip(fall, _CLEAR_FALL / 9, _CLEAR_FALL * 100)
-            step = min(step * np.sqrt(_CLEAR_FALL / fall), 4 * objective.scales[axis])
-            if _CLEAR_FALL / 2 < fall < _CLEAR_FALL * 4:
+            logs = target.log_density(point + np.outer([-step, step], direction))
+            drop = highest - logs[logs > -np.inf].mean() if logs.max() > -np.inf else np.inf
+            drop = np.clip(drop, _CLEAR_DROP / 9, _CLEAR_DROP * 100)
+            step = min(step * np.sqrt(_CLEAR_DROP / drop), 4)
+            if _CLEAR_DROP / 2 < drop < _CLEAR_DROP * 4:
                 break
-        scales[axis] = step / np.sqrt(2 * _CLEAR_FALL)
+        scales[axis] = step / np.sqrt(2 * _CLEAR_DROP)
     return {"scales": scales}
 
 
-def proposal(objective: Objective, points: Array, scales: Array | None = None) -> Data:
-    """The centre and the covariance's root for the next stretch, from the points so far by row.
-
-    Until the chains have moved often, steps are local, and they shrink as that goes on. They
-    start at `scales`, if those have been measured.
-    """
-    count, axes = points.shape
-    if len(np.unique(points, axis=0)) < 15 * axes:
-        if scales is None:
-            return {"centre": None, "root": np.diag(objective.scales * min(0.1, 10 / count))}
-        return {"centre": None, "root": np.diag(scales * min(1, 500 / count))}
-    covariance = np.cov(points.T).reshape(axes, axes) + np.diag((1e-6 * objective.scales) ** 2)
-    return {"centre": points.mean(axis=0), "root": np.linalg.cholesky(covariance)}
-
-
 def metropolis_steps(
-    objective: Objective,
-    points: Array,
-    logs: Array,
+    target: FitTarget,
+    *,
+    point: Array,
+    log_density: float,
     steps: int,
     seed: Sequence[int],
     centre: Array | None,
     root: Array,
 ) -> Data:
-    """As `ensemble_steps`, for one walker. Given a `centre`, most proposals are independent
-    draws about it; the others are steps of a random walk."""
-    random, point, log, axes = np.random.default_rng(seed), points[0], logs[0], len(root)
+    """Advance one chain. Given a `centre`, most proposals are independent draws about it, and the
+    others are steps of a random walk.
+
+    Returns:
+        The `points` by step and axis, and the last `log_density`.
+    """
+    random = np.random.default_rng(seed)
+    size = len(point)
     inverse = np.linalg.inv(root)
 
     def log_proposal(point: Array) -> float:
         distance = np.sum((inverse @ (point - centre)) ** 2)
-        return float(-(_FREEDOM + axes) / 2 * np.log1p(distance / _FREEDOM))
+        return float(-(_DEGREES_OF_FREEDOM + size) / 2 * np.log1p(distance / _DEGREES_OF_FREEDOM))
 
-    visited, densities = np.empty((steps, 1, axes)), np.empty((steps, 1))
+    visited = np.empty((steps, size))
     for step in range(steps):
-        move, correction = root @ random.standard_normal(axes), 0.0
-        if centre is not None and random.random() < _INDEPENDENT:
-            trial = centre + move * np.sqrt(_FREEDOM / random.chisquare(_FREEDOM))
+        move = root @ random.standard_normal(size)
+        if centre is not None and random.random() < _INDEPENDENT_SHARE:
+            widening = np.sqrt(_DEGREES_OF_FREEDOM / random.chisquare(_DEGREES_OF_FREEDOM))
+            trial = centre + move * widening
             correction = log_proposal(point) - log_proposal(trial)
         else:
             # 2.38 / √d suits a normal posterior (Gelman, Roberts and Gilks 1996); others need less.
-            trial = point + move * 2.38 / np.sqrt(axes) * 0.3 ** random.random()
-        trial_log = log_density(objective, trial[None])[0]
-        if trial_log + correction > log - random.standard_exponential():
-            point, log = trial, trial_log
-        visited[step], densities[step] = point, log
-    return {"points": visited, "logs": densities}
+            trial = point + move * 2.38 / np.sqrt(size) * 0.3 ** random.random()
+            correction = 0.0
+        trial_density = float(target.log_density(trial)[0])
+        if trial_density + correction > log_density - random.standard_exponential():
+            point = trial
+            log_density = trial_density
+        visited[step] = point
+    return {"points": visited, "log_density": log_density}

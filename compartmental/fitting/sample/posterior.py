@@ -1,4 +1,4 @@
-"""`method: posterior`: find the modes, run chains from them, and sum up the draws."""
+"""`method: posterior`: find the modes, choose a sampler, and run chains from the modes."""
 
 from __future__ import annotations
 
@@ -6,76 +6,97 @@ from dataclasses import replace
 
 import numpy as np
 
+from compartmental.expressions.evaluation import Array
+from compartmental.expressions.tree import Number
 from compartmental.fitting.estimate import Estimate
-from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
-from compartmental.fitting.objective import Objective
-from compartmental.fitting.optimise import maximum, noisy_maximum
-from compartmental.fitting.optimise.iterated_filtering import choose_particles, with_particles
-from compartmental.fitting.read.settings import FitSettings
-from compartmental.fitting.sample.chains import chain_warnings, run_chains, thinned
-from compartmental.fitting.sample.metropolis import measure_scales
-from compartmental.fitting.work import Work
+from compartmental.fitting.likelihoods.base import as_noisy
+from compartmental.fitting.objective import search_unit
+from compartmental.fitting.optimise import noisy_maximum
+from compartmental.fitting.optimise.iterated_filtering import choose_particles
+from compartmental.fitting.optimise.search import MOST_ITERATIONS, descend, search
+from compartmental.fitting.priors.families import SEARCH_SCALE
+from compartmental.fitting.sample.chains import run_chains
+from compartmental.fitting.sample.ensemble import EnsembleSampler
+from compartmental.fitting.sample.metropolis import MetropolisSampler, measure_scales
+from compartmental.fitting.summarise import stored_draws
+from compartmental.fitting.target import FitTarget
+from compartmental.fitting.unknowns import Prior
+from compartmental.plugin.method import FitSettings, Inference
 from compartmental.spec.model import definition_of
 
 _NEGLIGIBLE = 10.0
-"""How far below the best, in log-density, a mode is given no chain."""
+"""A mode whose log-density is this far below the best is given no chain."""
 _PASSES = 20
+"""The passes of iterated filtering that look for the modes of a noisy target."""
 _FILTER_SD = 1.0
-"""Of the log-likelihood; near this a chain does most for its cost (Doucet and others 2015)."""
+"""A chain is most efficient if the log-likelihood has this sd (Doucet and others 2015)."""
 _FORECAST_ESS = 200
 _MOST_FORECAST_STEPS = 1000
-"""Of each chain, with a filter."""
+"""The limit for each chain of a noisy target."""
 
 
 def sample_posterior(
-    objective: Objective, settings: FitSettings, work: Work
-) -> tuple[Estimate, Objective]:
-    """The estimate, and the objective with the number of particles that was settled on."""
-    if isinstance(objective.likelihood, ParticleFilter):
-        # A pass would seek an equilibrium for each particle, which costs more than the chains do.
-        is_quick = not definition_of(objective.likelihood.model).starts_at_equilibrium
-        passes = _PASSES if is_quick and objective.likelihood.can_walk(objective.keys) else 0
-        objective, ends = noisy_maximum.search(objective, settings, work, passes, _FILTER_SD)
+    target: FitTarget, settings: FitSettings, start: Array | None = None
+) -> Inference:
+    """If a `start` near the mode is given, no other modes are sought."""
+    if target.is_noisy:
+        return run_chains(_particle_sampler(target, settings, start), settings)
+    if start is None:
+        optima = search(target, replace(settings, max_iterations=None), target.work)
     else:
-        ends = list(
-            map(vars, maximum.search(objective, replace(settings, max_iterations=None), work))
-        )
-    modes = [end for end in ends if end["cost"] < ends[0]["cost"] + _NEGLIGIBLE]
-    chains = run_chains(objective, modes, settings, work)
-    values = objective.values(chains.points).reshape(-1, len(objective.keys))
-    shares = [0.5, (1 - settings.level) / 2, (1 + settings.level) / 2]
-    summary = dict(zip(objective.keys, np.quantile(values, shares, axis=0).T.tolist(), strict=True))
-    medians = {key: each[0] for key, each in summary.items()}
-    at_medians = objective.likelihood.terms(objective.keys, np.array([list(medians.values())]))
-    found = Estimate(
-        medians, {k: (x[1], x[2]) for k, x in summary.items()}, float(at_medians.logs.sum())
-    )
-    found.draws = thinned(objective, chains, settings.draws)
-    found.warnings += chain_warnings(objective, chains, settings)
-    found.record["sampling"] = {
-        "steps": chains.steps,
-        "r_hat": found.draws.r_hat,
-        "ess": found.draws.ess,
-    }
-    return found, objective
+        optima = [descend(target, start, MOST_ITERATIONS)]
+    modes = [each for each in optima if each.cost < optima[0].cost + _NEGLIGIBLE]
+    sampler = EnsembleSampler(target, modes, settings)
+    result = run_chains(sampler, settings)
+    sampler.warn("the likelihood has no gradient")
+    return result
 
 
-def add_plausible_draws(
-    found: Estimate, objective: Objective, settings: FitSettings, work: Work
-) -> None:
-    """For the forecast of a maximum-likelihood fit: draws in proportion to the likelihood."""
-    point = objective.points(np.array(list(found.values.values())))
-    start, most = {"point": point, "scales": objective.scales / 10}, None
-    if isinstance(objective.likelihood, ParticleFilter):
+def _particle_sampler(
+    target: FitTarget, settings: FitSettings, start: Array | None
+) -> MetropolisSampler:
+    """It also gives the target's likelihood the number of particles that the chains will use."""
+    if start is not None:
         if settings.particles is None:
-            chosen = work.map(choose_particles, objective, [{"point": point, "sd": _FILTER_SD}])[0]
-            objective = with_particles(objective, chosen["particles"])
-        start |= work.map(measure_scales, objective, [{"point": point}])[0]
-        most = _MOST_FORECAST_STEPS
-    settings = replace(settings, ess=min(settings.ess, _FORECAST_ESS), max_iterations=most)
-    chains = run_chains(objective, [start], settings, work)
-    found.draws = thinned(objective, chains, settings.draws)
+            task = {"point": start, "sd": _FILTER_SD}
+            chosen = target.work.map(choose_particles, target, [task])[0]["particles"]
+            target.likelihood = as_noisy(target.likelihood).with_particles(chosen)
+        scales = target.work.map(measure_scales, target, [{"point": start}])[0]["scales"]
+        return MetropolisSampler(target, [start], settings, scales)
+    # A pass would seek an equilibrium for each particle, which costs more than the chains do.
+    is_quick = not definition_of(target.likelihood.model).starts_at_equilibrium
+    passes = _PASSES if is_quick and as_noisy(target.likelihood).can_walk(target.keys) else 0
+    chosen, ends = noisy_maximum.search(target, settings, target.work, passes, _FILTER_SD)
+    target.likelihood = chosen.likelihood
+    modes = [end["point"] for end in ends if end["cost"] < ends[0]["cost"] + _NEGLIGIBLE]
+    return MetropolisSampler(target, modes, settings)
+
+
+def add_plausible_draws(found: Estimate, fitted: FitTarget, settings: FitSettings) -> None:
+    """Give a point estimate the draws that its forecast needs.
+
+    They come from the posterior under priors that are flat on the scale of the search.
+    """
+    unknowns = [
+        replace(
+            each, prior=Prior(SEARCH_SCALE, {"scale": Number(search_unit(each.low, each.high))})
+        )
+        for each in fitted.unknowns
+    ]
+    target = FitTarget(fitted.likelihood, unknowns, fitted.work)
+    settings = replace(
+        settings,
+        ess=min(settings.ess, _FORECAST_ESS),
+        max_iterations=_MOST_FORECAST_STEPS if target.is_noisy else None,
+    )
+    # An estimate on a bound is moved inside it, where the unconstrained density is not negligible.
+    values = np.array(list(found.values.values()))
+    on_bound = [found.values[each.key] in (each.low, each.high) for each in unknowns]
+    start = target.points(values)
+    start = np.where(on_bound, np.clip(start, -12, 12), start)
+    found.draws = stored_draws(target, settings, sample_posterior(target, settings, start))
     remedy = "The forecast rests on those draws. `method: posterior` can run longer chains."
-    remedy += " More `particles` may help." * isinstance(objective.likelihood, ParticleFilter)
-    for warning in chain_warnings(objective, chains, settings):
+    if target.is_noisy:
+        remedy += " More `particles` may help."
+    for warning in target.warnings:
         found.warnings.append(replace(warning, problem=replace(warning.problem, remedy=remedy)))

@@ -49,8 +49,12 @@ def _densities(unknowns: Sequence[Unknown], draws: Draws) -> Picture:
 
 
 def _prior_density(unknown: Unknown, x: Array) -> Array:
-    if (prior := unknown.prior) is None:
+    from scipy import stats
+
+    if unknown.prior is None:
         return np.full(len(x), 1 / (unknown.high - unknown.low))
+    arguments = {name: each.value for name, each in unknown.prior.arguments.items()}  # type: ignore[union-attr]
+    prior = getattr(stats, unknown.prior.family)(**arguments)
     ends = unknown.low, unknown.high
     return np.asarray(prior.pdf(x) / max(np.ptp(prior.cdf(ends)), np.ptp(prior.sf(ends))))
 

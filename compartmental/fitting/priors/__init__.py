@@ -1,0 +1,1 @@
+"""The joint prior of a fit's unknowns, and their transform to unconstrained coordinates."""
