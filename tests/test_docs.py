@@ -44,7 +44,8 @@ def test_examples(page, tmp_path, monkeypatch):
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         named = re.match(r"# ([\w./-]+\.(?:yaml|csv))\n", code)
         if language == "python":
-            exec(compile(code, str(page), "exec"), namespace)
+            # Not the page's path, since Numba would read that file as the source of a kernel.
+            exec(compile(code, f"<{page.name}>", "exec"), namespace)
         elif language == "console":
             for line in re.findall(r"^(?:\$ )?compartmental (.*)", code, re.MULTILINE):
                 compartmental(*shlex.split(line, comments=True))

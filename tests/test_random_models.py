@@ -14,6 +14,10 @@ from tests.random_models import RENAMED, STYLES, UNTIL, Design, Twin
 MANY = 100_000
 """People to a unit in a large population, which has about eight units."""
 FINE = 1 / 1024
+QUICK = 8
+"""The number of designs in the quick tests."""
+QUICK_ON = {"ode": QUICK, "discrete": QUICK, "sde": QUICK, "tau-leap": 2, "chain-binomial": 2}
+"""The first three share a design's compiled rates. The others need its integer form."""
 
 
 def seeds(few, many):
@@ -70,8 +74,22 @@ def test_master_gives_the_means_of_the_markov_chain(seed):
     assert got == pytest.approx(means, rel=1e-5), design
 
 
-@pytest.mark.parametrize("backend", ["ode", "discrete", "sde", "tau-leap", "chain-binomial"])
-@pytest.mark.parametrize("seed", seeds(2, 60))
+def test_the_quick_designs_have_events_stages_and_strata():
+    designs = [Design.draw(seed) for seed in range(QUICK)]
+    assert len(set(designs)) >= 8
+    assert sum(d.groups > 1 and d.stages > 1 and bool(d.event and d.trigger) for d in designs) >= 2
+    assert {d.event for d in designs} >= {"faster", "vaccinate", "isolate", "seed"}
+    assert {d.lockdown for d in designs} == {True, False}
+
+
+@pytest.mark.parametrize(
+    ("seed", "backend"),
+    [
+        pytest.param(seed, backend, marks=pytest.mark.long if seed >= quick else ())
+        for backend, quick in QUICK_ON.items()
+        for seed in range(60)
+    ],
+)
 def test_many_people_follow_the_ode(seed, backend):
     design = Design.draw(seed)
     design = design.whole() if backend in ("tau-leap", "chain-binomial") else design
@@ -79,7 +97,7 @@ def test_many_people_follow_the_ode(seed, backend):
 
 
 @pytest.mark.parametrize("backend", ["ode", "discrete"])
-@pytest.mark.parametrize("seed", seeds(1, 30))
+@pytest.mark.parametrize("seed", seeds(0, 30))
 def test_ways_of_writing_a_model_give_the_same_answers(seed, backend):
     design, options = Design.draw(seed), {"dt": 1 / 64} if backend == "discrete" else {}
     plain, *others = (final(design, MANY, style, backend, **options) for style in STYLES)

@@ -322,7 +322,11 @@ class Network:
         return settings_at(lowered, table, self._frame.copy(), times, in_force or {})
 
     def variables(
-        self, states: ArrayLike, t: ArrayLike, frames: Array | None, settings: Array | None
+        self,
+        states: ArrayLike,
+        t: ArrayLike = 0.0,
+        frames: Array | None = None,
+        settings: Array | None = None,
     ) -> Array:
         """Compute the model's variables.
 

@@ -22,6 +22,7 @@ from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.native.jit.kernel import generate, kernel, specialise
 from compartmental.native.jit.records import Floats, Integers, Record
+from compartmental.native.model.faults import raise_fault
 from compartmental.native.model.frames import refresh
 from compartmental.native.model.linking import system_of
 from compartmental.native.model.system import System
@@ -121,15 +122,21 @@ class Solver:
         """The case in progress."""
 
     def explain(self, network: Network) -> CompartmentalError:
-        """Say why the case in progress failed. `raise_fault` reports a failed event or rate.
+        """Say why the case in progress failed. Override this to give reasons of your own.
 
         Args:
             network: The model.
 
         Returns:
-            The error.
+            The error of the event or rate that failed.
         """
-        raise NotImplementedError
+        try:
+            raise_fault(network, self.case.frame)
+        except CompartmentalError as error:
+            return error.with_traceback(None)
+        return CompartmentalError(
+            f"the solver failed at t = {self.case.frame[0]:.6g}", "Try another backend."
+        )
 
     def on_pause(self, network: Network) -> None:
         """Do the work in Python for which a step has paused, given the `network`."""

@@ -91,14 +91,14 @@ class OdeSolver(native.Solver):
         self._idle.append(self)
 
     def explain(self, network: Network) -> CompartmentalError:
+        try:
+            native.raise_fault(network, self.case.frame)
+        except CompartmentalError as error:
+            return error.with_traceback(None)
         return _explain(network, self._work, self._ode)
 
 
 def _explain(network: Network, work: OdeWorkspace, ode: Scalars) -> CompartmentalError:
-    try:
-        native.raise_fault(network, work.frame)
-    except CompartmentalError as error:
-        return error.with_traceback(None)
     labels = network.labels
     state = work.y[workspace.NOW, : network.n_states]
     rates, trial = work.frame[network.rate_slots], work.frame[network.state_slots]

@@ -132,6 +132,9 @@ def _enter_break(
     system: System, work: OdeWorkspace, ode: Scalars, conditions: Conditions | None
 ) -> StepResult:
     """Make the frame fresh for the events, with the conditions as they are to be held."""
+    if not ode.crossed:  # events then see 0, as the output does, where a count has undershot
+        for i in range(system.n_states):
+            work.y[NOW, i] = dense.reported(work, ode, i, work.y[NOW, i])
     load(system, work, ode.t, NOW, False)
     if conditions is None:
         return StepResult.BREAK

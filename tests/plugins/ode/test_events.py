@@ -225,3 +225,21 @@ def test_a_ball_bounces(options):
 def test_endless_bounces_stop_the_run_and_do_not_fall_through_the_floor(kept, end, options):
     with pytest.raises(cm.CompartmentalError, match=f"ever faster at t = {end},"):
         solve(BALL % kept, until=30, **options)
+
+
+def test_an_event_sees_zero_where_a_count_has_undershot_by_the_solver_s_error():
+    """By t = 50, S is about exp(-50) of a person, which an `atol` lets dip below 0."""
+    model = cm.loads("""
+parameters: {b: 1.5}
+compartments: {S: 1e5, I: 1e5 / 3, R: 0, V: 0}
+reactions:
+  infection: S -> I @ b * S * I / 1e5
+  recovery: I -> R @ 0.031 * I
+stages: {recovery: 3}
+events:
+  protect: {at: 50, move: S -> V, share: 0.5}
+  follow: {at: 50, move: R -> V, share: S / 1e5}
+""")
+    for b in (1.5, 2, 2.5, 3):
+        moved = cm.run(model, "ode", until=60, atol=1e-6, set={"b": b}).V
+        assert 0 <= moved.min() <= moved.max() < 1e-4
