@@ -66,7 +66,7 @@ def ending_of(result: Any, network: Network) -> Ending:
     else:
         values = result.rename({n: n[: -len(FINAL)] for n in result if n.endswith(FINAL)})
     values = values if "run" in values.dims else values.expand_dims("run")
-    frames = np.repeat(network.frame()[None], values.sizes["run"], axis=0)
+    frames = np.repeat(network.frame(compact=True)[None], values.sizes["run"], axis=0)
     frames[:, 0] = time
     states = frames[:, network.state_slots]
     _restore_hidden(frames, network, attributes, values)
@@ -152,6 +152,9 @@ def _starts(network: Network, backend: Backend, options: Any, ending: Ending) ->
     frames = carried_frames(ending.network, ending.frames, network)
     _warn_of_new_starts(ending.network, network)
     fill_counters(network, frames[:, network.state_slots], partial(_count_so_far, ending, network))
+    if not backend.compact_frames:
+        shared = network.frame()[frames.shape[1] :]
+        frames = np.hstack([frames, np.tile(shared, (runs, 1))])
     return np.repeat(frames, wanted // runs, axis=0)
 
 
@@ -165,9 +168,7 @@ def _warn_of_new_starts(old: Network, new: Network) -> None:
         for name, value in new.model.parameters.items()
     ):
         return  # the counts may only be following a parameter that was changed for another reason
-    before, after = (
-        each.labels.by_compartment(each.frame()[each.state_slots]) for each in (old, new)
-    )
+    before, after = (each.labels.by_compartment(each.initial()) for each in (old, new))
     if changed := [name for name in before if not np.allclose(before[name], after[name])]:
         warn(
             f"the model has another initial count of {', '.join(map(repr, changed))} than the "

@@ -12,7 +12,14 @@ from compartmental.compiler.network import Network, structure_of
 from compartmental.compiler.passes.interventions import in_force, within_periods
 from compartmental.compiler.passes.lowering import LAST_SCHEDULED, PENDING, PER_EVENT
 from compartmental.compiler.program import Kind
-from compartmental.compiler.timetable import DUE_AT, DUE_EVENT, DUE_EVERY, SNAPSHOT, next_due
+from compartmental.compiler.timetable import (
+    DUE_AT,
+    DUE_EVENT,
+    DUE_EVERY,
+    SNAPSHOT,
+    first_after,
+    next_due,
+)
 from compartmental.errors import CompartmentalError, warn
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import Number
@@ -25,20 +32,21 @@ EventKey = tuple[str, int]
 
 
 def carried_frames(old: Network, frames: Array, new: Network) -> Array:
-    """Frames of `new` with the time, states, settings and memory of these frames of `old`.
+    """Compact frames of `new`, with the time, states, settings and memory of these of `old`.
 
     Blocks are matched by name. A parameter keeps the value that an event gave it, unless the new
     model defines it with a different value from the old one.
     """
     if new is old:
-        return frames.copy()
-    carried = np.repeat(new.frame()[None], len(frames), axis=0)
+        return frames[:, : structure_of(new).program.compact_size].copy()
+    old_start, new_start = old.frame(compact=True), new.frame(compact=True)
+    carried = np.repeat(new_start[None], len(frames), axis=0)
     carried[:, 0] = frames[:, 0]
     blocks = structure_of(new).program.blocks
     for block in structure_of(old).program.of_kind(Kind.STATE, Kind.SETTING):
         other = blocks.get(block.name)
         if other and (other.kind, other.shape) == (block.kind, block.shape):
-            kept = block.kind == Kind.STATE or old.frame()[block.span] == new.frame()[other.span]
+            kept = block.kind == Kind.STATE or old_start[block.span] == new_start[other.span]
             carried[:, other.span] = np.where(kept, frames[:, block.span], carried[:, other.span])
         elif block.name in old.model.compartments:
             raise CompartmentalError(
@@ -102,6 +110,12 @@ def _due(network: Network, now: float) -> tuple[set[EventKey], set[tuple[EventKe
             at_present.add(keys[entry[DUE_EVENT]])
         elif entry[DUE_EVERY] < 0 and frame[entry[DUE_AT]] < now:
             past.add((keys[entry[DUE_EVENT]], frame[entry[DUE_AT]]))
+    for times, rows, length, event in structure_of(network).timetable.queues.tolist():
+        passed = first_after(frame, times, length, math.nextafter(now, -1))
+        if event >= 0 and passed:  # the last of its earlier rows stands for them all
+            past.add((keys[event], frame[times + passed - 1]))
+        for k in range(passed, first_after(frame, times, length, now) if event >= 0 else 0):
+            at_present.add((keys[event][0], int(frame[rows + k])))
     return at_present, past
 
 
@@ -124,7 +138,12 @@ def _carry_memory(old: Network, frames: Array, new: Network, carried: Array) -> 
                 f"It does not fire. Move it to t = {now:g} or later, or run from the start.",
                 event.event.place,
             )
+    by_row = {each.name for each in table.written if each.by_row}
     for key in is_due - had_fired:
+        if key[0] in by_row:
+            if any(name == key[0] for name, _ in had_fired):
+                continue  # its rows of this instant have fired, whatever their numbers were
+            key = key[0], 0
         if table.events[numbers[key], SNAPSHOT]:
             raise CompartmentalError(
                 f"event '{key[0]}' is new, and is due at the very instant of resuming",
@@ -165,5 +184,7 @@ def _as_defined(network: Network, frames: Array, name: str) -> Array:
     own = lowered.program.blocks[name].span
     if name not in _followers(network):
         return network.frame()[own]
-    settings = with_followers(frames[:, span], frames[0].copy(), lowered, [name])
+    full = network.frame()
+    full[: frames.shape[1]] = frames[0]
+    settings = with_followers(frames[:, span], full, lowered, [name])
     return settings[:, own.start - span.start : own.stop - span.start]

@@ -11,13 +11,12 @@ from scipy.sparse.csgraph import connected_components
 from compartmental.compiler.passes.lowering import (
     LAST_SCHEDULED,
     MEMORY,
-    MOVED_IN,
     PER_EVENT,
     WAS_TRUE,
     Lowered,
 )
 from compartmental.compiler.passes.rewriting import LITERALS
-from compartmental.compiler.program import Kind
+from compartmental.compiler.program import Kind, Program, Queue
 from compartmental.compiler.structure import Structure
 from compartmental.errors import Problems
 from compartmental.expressions.evaluation import Array
@@ -66,12 +65,20 @@ def values_with(structure: Structure, defaults: Values, given: Mapping[str, Arra
     return values
 
 
-def initial_frames(lowered: Lowered, values: Values, count: int) -> Array:
-    """`count` frames, one to a row, with constants and states set and nothing else computed."""
+def initial_frames(lowered: Lowered, values: Values, count: int, width: int = 0) -> Array:
+    """`count` frames, one to a row, with constants and states set and nothing else computed.
+
+    They are full frames, unless `width` is the length of a compact one.
+    """
     program = lowered.program
-    frames = np.zeros((count, program.size))
+    frames = np.zeros((count, width or program.size))
+    queued = {name for queue in program.queues for name in (queue.times, queue.entries)}
     for block in program.of_kind(Kind.CONSTANT, Kind.SETTING, Kind.TABLE, Kind.STATE, Kind.CELLS):
-        if block.name == LITERALS:
+        if block.offset >= frames.shape[1] or block.name in queued:
+            continue
+        if block.name in program.arrays:
+            value = program.arrays[block.name][:, None]
+        elif block.name == LITERALS:
             value = np.array(program.literals)[:, None]
         elif block.name in program.times:
             loops, formula = program.times[block.name]
@@ -80,17 +87,28 @@ def initial_frames(lowered: Lowered, values: Values, count: int) -> Array:
             name, axis = program.supports[block.name]
             value = _non_zero_entries(values[name], axis)
         else:
-            value = np.zeros(1) if block.name == MOVED_IN else values[block.name]
+            value = values[block.name]
         if (shares := lowered.definition.stage_shares.get(block.name)) is not None:
             value = value[..., None, :] * shares[..., None]
         # Without such shares, everyone starts in the first stage.
         step = block.shape[-1] if value.ndim == len(block.shape) else 1
         frames[:, block.span][:, ::step] = value.reshape(block.size // step, value.shape[-1]).T
+    for queue in program.queues:
+        if program.blocks[queue.times].offset < frames.shape[1]:
+            _sort_queue(program, queue, frames)
     memory = frames[:, program.blocks[MEMORY].span]
     memory[:, LAST_SCHEDULED] = -1
     was_true = [not each.event.at_start for each in lowered.events for _ in range(each.size)]
     memory[:, PER_EVENT + WAS_TRUE :: 3] = was_true
     return frames
+
+
+def _sort_queue(program: Program, queue: Queue, frames: Array) -> None:
+    """Fill a queue from the times in these frames. Ties keep the order of the file."""
+    times = frames[:, program.slots_of(queue.sources)]
+    order = np.argsort(times, axis=1, kind="stable")
+    frames[:, program.blocks[queue.times].span] = np.take_along_axis(times, order, axis=1)
+    frames[:, program.blocks[queue.entries].span] = queue.unsorted_entries[order]
 
 
 def move_to_equilibrium(structure: Structure, frames: Array) -> None:

@@ -36,16 +36,28 @@ class Interpreter:
         self.batches: dict[tuple[tuple[str, int], ...], int] = {}
 
     def values(
-        self, frames: Array, t: ArrayLike, given: ArrayLike, settings: Array | None
+        self,
+        frames: Array,
+        t: ArrayLike,
+        given: ArrayLike,
+        settings: Array | None,
+        full: Array | None = None,
     ) -> Array:
-        """`frames` has a row for each case, or one for all."""
+        """Compute the blocks in the states that are `given`.
+
+        `frames` has a row for each case, or one for all. If they are compact, the frame `full`
+        gives the shared constants.
+        """
         cases, frames = np.shape(given)[:-1], np.atleast_2d(frames)
         times = np.broadcast_to(np.asarray(t, float), cases if np.ndim(t) else 1).ravel()
         states, settings = _as_rows(given), settings if settings is None else _as_rows(settings)
-        result, batch = np.empty((len(states), self.width)), self._batch(frames)
+        shared = None if full is None or frames.shape[1] == len(full) else full[None]
+        result = np.empty((len(states), self.width))
+        batch = self._batch(frames, shared)
         for start in range(0, len(states), batch):
             rows = slice(start, start + batch)
-            known = self._inputs(*(a if len(a) == 1 else a[rows] for a in (frames, times, states)))
+            own = [each if len(each) == 1 else each[rows] for each in (frames, times, states)]
+            known = self._inputs(own[0], own[1], own[2], shared)
             if settings is not None:
                 self._assign(known, Kind.SETTING, settings[rows].T)
             _run(self.statements, self.program, known)
@@ -82,11 +94,11 @@ class Interpreter:
                 self._gather(known, CHANGE, part)
         return result.reshape(*shape, len(columns), self.width).swapaxes(-1, -2)
 
-    def _batch(self, frames: Array) -> int:
+    def _batch(self, frames: Array, shared: Array | None = None) -> int:
         """How many cases to take at once."""
         listed = {}
         for block in (self.program.blocks[name] for name in self.program.supports):
-            if length := short_length(_shaped(frames[:, block.span].T, block)):
+            if length := short_length(_block_in(block, frames, shared)):
                 listed[block.name] = length
         if (key := tuple(listed.items())) not in self.batches:
             cost = sum(work(s.value, listed) * s.size for s in self.statements)
@@ -94,11 +106,13 @@ class Interpreter:
             self.batches[key] = max(1, _NUMBERS_AT_ONCE // numbers)
         return self.batches[key]
 
-    def _inputs(self, frames: Array, times: Array, states: Array) -> dict[str, Array]:
+    def _inputs(
+        self, frames: Array, times: Array, states: Array, shared: Array | None = None
+    ) -> dict[str, Array]:
         known = {TIME: times}
         for block in self.program.of_kind(Kind.CONSTANT, Kind.SETTING, Kind.TABLE):
             if block.name in self.needed and block.kind != Kind.TABLE:
-                known[block.name] = _shaped(frames[:, block.span].T, block)
+                known[block.name] = _block_in(block, frames, shared)
             elif block.name in self.needed:
                 known[block.name] = _table_at(self.definition, self.program, block, frames, times)
         columns = np.ascontiguousarray(states.T, dtype=float)
@@ -185,6 +199,12 @@ def changes_of(statements: Iterable[Statement], moving: Collection[str]) -> list
 
 def _as_rows(array: ArrayLike) -> Array:
     return np.reshape(array, (math.prod(np.shape(array)[:-1]), np.shape(array)[-1]))
+
+
+def _block_in(block: Block, frames: Array, shared: Array | None) -> Array:
+    """A block's values by case. If the frames are compact, `shared` has one full frame."""
+    source = shared if block.shared and shared is not None else frames
+    return _shaped(source[:, block.span].T, block)
 
 
 def _shaped(rows: Array, block: Block) -> Array:

@@ -188,38 +188,50 @@ class Network:
         Returns:
             The count of each state.
         """
-        return self.frame(whole)[self.state_slots]
+        return self.frame(whole, compact=True)[self.state_slots]
 
-    def frame(self, whole: bool = False) -> Array:
+    def frame(self, whole: bool = False, *, compact: bool = False) -> Array:
         """Make a frame at time 0: the vector that holds one run's values for the native kernels.
 
         Args:
             whole: Whether to round the counts, as a backend that counts individuals needs.
+            compact: Whether to leave out the large constants, which end a frame.
 
         Returns:
             A new array with its constants and states set. `native.refresh` computes the rest.
         """
-        frames = self._start.copy()
+        frames = self._start[:, : self._structure.program.compact_size if compact else None].copy()
         if whole:
             round_counts(self._structure, frames)
         return np.asarray(frames[0])
 
-    def frames(self, values: Mapping[str, ArrayLike], whole: bool = False) -> Array:
+    def frames(
+        self, values: Mapping[str, ArrayLike], whole: bool = False, *, compact: bool = False
+    ) -> Array:
         """Make the frames of many cases at once.
 
         Args:
             values: For keys that `can_vary`, one number for all cases or one for each.
             whole: Whether to round the counts, as a backend that counts individuals needs.
+            compact: Whether to leave out the large constants, unless `values` changes any of them.
+                Only a backend that declares `compact_frames` takes such frames.
 
         Returns:
             One row for each case: the frame of the model with those values.
 
         Raises:
-            CompartmentalError: If any case has an unsound value, or no equilibrium to start at.
+            CompartmentalError: If any case has an invalid value, or no equilibrium to start at.
         """
         computed = values_with(self._structure, self._defaults, merged(self._given, values))
         count = max(map(np.size, values.values()), default=1)
-        frames = self._started(initial_frames(self._structure.lowered, computed, count))
+        structure, width = self._structure, self._structure.program.size
+        if compact and not any(map(structure.changes_shared, values)):
+            width = structure.program.compact_size
+        if structure.written.starts_at_equilibrium:  # the search needs the shared constants
+            frames = self._started(initial_frames(structure.lowered, computed, count))
+            frames = np.ascontiguousarray(frames[:, :width])
+        else:
+            frames = initial_frames(structure.lowered, computed, count, width)
         if whole:
             round_counts(self._structure, frames)
         return frames
@@ -257,7 +269,7 @@ class Network:
             The rate of each channel, along the last axis.
         """
         frame = self._frame if frame is None else frame
-        return self._structure.rates.values(frame, t, states, settings)
+        return self._structure.rates.values(frame, t, states, settings, self._frame)
 
     def propensities(self, states: ArrayLike, t: ArrayLike = 0.0) -> Array:
         """Compute the rates for individuals, which are 0 without the reactants.
@@ -342,7 +354,7 @@ class Network:
             One variable after another along the last axis, which `labels.by_variable` splits.
         """
         frames = self._frame if frames is None else frames
-        return self._structure.variables.values(frames, t, states, settings)
+        return self._structure.variables.values(frames, t, states, settings, self._frame)
 
     def formulas(self, whole: bool = True, folded: bool = True) -> Formulas:
         """Write every rate and trigger as a scalar formula. This is for a small `work` only.
@@ -359,7 +371,12 @@ class Network:
 
     @cached_property
     def _start(self) -> Array:
-        return self._started(self._frame[None].copy())
+        frames = self._frame[None]
+        return (
+            self._started(frames.copy())
+            if self._structure.written.starts_at_equilibrium
+            else frames
+        )
 
     def _started(self, frames: Array) -> Array:
         if self._structure.written.starts_at_equilibrium:
@@ -372,13 +389,20 @@ def structure_of(network: Network) -> Structure:
     return network._structure
 
 
+def constant_slots(network: Network, width: int) -> Array:
+    """The slots of the constants that the rates may read, in a frame of this length."""
+    program = network._structure.program
+    own = (b for b in program.of_kind(Kind.CONSTANT) if b.offset < width)
+    return program.slots_of([b.name for b in own if not b.shared or b.name in program.live])
+
+
 def written_frame(network: Network) -> Array:
     """The frame with the counts of the file, from which `initial: equilibrium` sets out."""
     return network._frame.copy()
 
 
 def written_initial(network: Network) -> Array:
-    return written_frame(network)[network.state_slots]
+    return network._frame[network.state_slots].copy()
 
 
 def fill_counters(network: Network, states: Array, counts_of: Callable[[str], Array]) -> None:

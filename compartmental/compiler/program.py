@@ -1,7 +1,11 @@
 """The compiler's intermediate form: named blocks of one flat frame, and statements that fill them.
 
 A frame is a vector of floats that holds everything about one run at one time. Names that the
-compiler makes start with '#', so they cannot meet a user's.
+compiler makes start with '#', so they cannot clash with a user's.
+
+Large constants are *shared*: they come last, so a run at rest need store only the slots before
+them. That first part is a *compact* frame. Kernels work on a full frame, of which each thread has
+one.
 """
 
 from __future__ import annotations
@@ -14,7 +18,7 @@ from enum import IntEnum
 import numpy as np
 
 from compartmental.expressions.evaluation import Array, positions
-from compartmental.expressions.tree import Expr, Loop, Ref, over, refs
+from compartmental.expressions.tree import Expr, LabelColumn, Loop, Ref, over, refs
 
 
 class Kind(IntEnum):
@@ -40,6 +44,8 @@ class Block:
     kind: Kind
     loops: tuple[Loop, ...] = ()
     offset: int = 0
+    shared: bool = False
+    """Whether it lies beyond the compact frame. Apart from constants, only scratch space does."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -78,6 +84,25 @@ class Statement:
         return math.prod(loop.size for loop in self.loops)
 
 
+@dataclass(frozen=True)
+class Queue:
+    """Two constant blocks that list scheduled firings in order of time."""
+
+    times: str
+    entries: str
+    """What is due at each time: the number of an event, or the row of an event over rows."""
+    sources: tuple[str, ...]
+    """The blocks of the times, before sorting."""
+    unsorted_entries: Array
+    event: int = -1
+    """The number of the event, if the entries are its rows."""
+
+
+def row_lists(column: LabelColumn) -> tuple[str, str]:
+    """The blocks that list the rows naming each stratum: where each list starts, and the lists."""
+    return f"#starts {column.name}", f"#rows {column.name}"
+
+
 @dataclass
 class Program:
     blocks: dict[str, Block] = field(default_factory=dict)
@@ -90,12 +115,15 @@ class Program:
     """For each list of non-zero entries, the parameter and the axis that it describes."""
     times: dict[str, tuple[tuple[Loop, ...], Expr]] = field(default_factory=dict)
     """The blocks that hold the times of events, with their unlowered formulas."""
+    queues: list[Queue] = field(default_factory=list)
+    arrays: dict[str, Array] = field(default_factory=dict)
+    """The values of the blocks that depend on no parameter, such as lists of positions."""
     jumps: list[str] = field(default_factory=list)
     """Blocks that hold a comparison or a rounding of something that moves."""
     margins: dict[str, str] = field(default_factory=dict)
     """For a jump that compares states, the block with the difference of its two sides."""
     kinks: list[str] = field(default_factory=list)
-    """Blocks that turn where the slope of a rate in time jumps. Nothing reads them."""
+    """Blocks that turn where the time derivative of a rate jumps. Nothing reads them."""
     stateful: set[str] = field(default_factory=set)
     timed: set[str] = field(default_factory=set)
     drifting: set[str] = field(default_factory=set)
@@ -103,28 +131,43 @@ class Program:
     live: set[str] = field(default_factory=set)
     """What rates and events need. Other variables are only reported."""
     size: int = 0
+    compact_size: int = 0
+    """The number of slots before the shared blocks."""
+    _spans: dict[Kind, slice] = field(default_factory=dict)
 
     def declare(self, name: str, kind: Kind, loops: tuple[Loop, ...] = ()) -> Block:
         self.blocks[name] = block = Block(name, kind, loops)
         return block
 
+    def declare_array(self, name: str, values: Array) -> None:
+        self.declare(name, Kind.CONSTANT, (Loop("", "", len(values)),))
+        self.arrays[name] = values
+
     def lay_out(self) -> None:
         """Variables come after those that they read, so slots can be computed in rising order."""
         defined = {statement.target.name: k for k, statement in enumerate(self.statements)}
 
-        def position(block: Block) -> tuple[Kind, int]:
-            return block.kind, defined.get(block.name, 0) if block.kind == Kind.VARIABLE else 0
+        def position(block: Block) -> tuple[bool, Kind, int]:
+            rank = defined.get(block.name, 0) if block.kind == Kind.VARIABLE else 0
+            return block.shared, block.kind, rank
 
         self.blocks = {block.name: block for block in sorted(self.blocks.values(), key=position)}
+        sizes = dict.fromkeys(Kind, 0)
         for block in self.blocks.values():
-            block.offset, self.size = self.size, self.size + block.size
+            block.offset = self.size
+            self.size += block.size
+            if not block.shared:
+                sizes[block.kind] += block.size
+        for kind, size in sizes.items():
+            self._spans[kind] = slice(self.compact_size, self.compact_size + size)
+            self.compact_size += size
 
     def of_kind(self, *kinds: Kind) -> list[Block]:
         return [block for block in self.blocks.values() if block.kind in kinds]
 
     def span(self, kind: Kind) -> slice:
-        start = sum(block.size for block in self.blocks.values() if block.kind < kind)
-        return slice(start, start + sum(block.size for block in self.of_kind(kind)))
+        """The slots of the blocks of one kind, other than the shared ones."""
+        return self._spans[kind]
 
     def slots(self, ref: Ref, loops: Sequence[Loop]) -> Array:
         """The slot that a reference means for each combination of the loops."""

@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,20 @@ from compartmental.compiler.timetable import (
     ONCE,
     SNAPSHOT,
     Timetable,
+    first_after,
     next_due,
 )
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 
 _MOST_FIRINGS = 1_000_000
+
+
+class _Firing(NamedTuple):
+    time: float
+    event: int
+    row: int = 0
+    """The row of an event that fires by row."""
 
 
 def settings_at(
@@ -36,23 +45,30 @@ def settings_at(
     interventions are in force.
     """
     span = lowered.program.span(Kind.SETTING)
-    given = [each for each in lowered.events if each.test and each.intervention in known]
     held = {target.name for each in lowered.events for _, target in each.writes}
+    given = [each for each in lowered.events if each.test and each.intervention in known]
     given = [each for each in given if held.isdisjoint(each.followers)]
     others = [each for each in lowered.events if each not in given]
     setters = {each.name for each in others if _sets_parameters(each, lowered)}
     firings = sorted(_firings(table, frame, setters, times.max(initial=0)))
-    instants, rows, fired = [], [frame[span].copy()], set[int]()
-    for instant, group in groupby(firings, key=lambda firing: firing[0]):
-        frame[0], due = instant, [event for _, event in group]
-        early = {e: _new_values(lowered, table, frame, e) for e in due if table.events[e, SNAPSHOT]}
+    instants: list[float] = []
+    rows = [frame[span].copy()]
+    fired: set[int] = set()
+    for instant, group in groupby(firings, key=lambda firing: firing.time):
+        frame[0] = instant
+        due = list(group)
+        early = {
+            each: _new_values(lowered, table, frame, each)
+            for each in due
+            if table.events[each.event, SNAPSHOT]
+        }
         for turn in _turns(table, due):
-            firing = [e for e in turn if not (table.events[e, ONCE] and e in fired)]
-            new = {e: _new_values(lowered, table, frame, e) for e in firing if e not in early}
-            for event in firing:
-                frame[table.writes[event][:, 1]] = new[event] if event in new else early[event]
-                compute_in(frame, lowered, table.written[event].followers)
-            fired.update(firing)
+            turn = [f for f in turn if not (table.events[f.event, ONCE] and f.event in fired)]
+            new = [early[f] if f in early else _new_values(lowered, table, frame, f) for f in turn]
+            for firing, values in zip(turn, new, strict=True):
+                frame[_writes(table, firing)[:, 1]] = values
+                compute_in(frame, lowered, table.written[firing.event].followers)
+                fired.add(firing.event)
         instants.append(instant)
         rows.append(frame[span].copy())
     settings = np.array(rows)[np.searchsorted(instants, times, "right")]
@@ -63,12 +79,16 @@ def settings_at(
     return np.asarray(settings)
 
 
-def _firings(
-    table: Timetable, frame: Array, names: set[str], until: float
-) -> Iterator[tuple[float, int]]:
-    """The time and number of each firing of these events."""
+def _firings(table: Timetable, frame: Array, names: set[str], until: float) -> Iterator[_Firing]:
+    """Each firing of these events, up to a time."""
+    for times, rows, length, event in table.queues.tolist():
+        if event >= 0 and table.written[event].name in names:
+            for k in range(first_after(frame, times, length, until)):
+                yield _Firing(frame[times + k], event, int(frame[rows + k]))
     for row, event in enumerate(table.schedule[:, DUE_EVENT].tolist()):
-        each, time, count = table.written[event], -1.0, 0
+        each = table.written[event]
+        time = -1.0
+        count = 0
         while each.name in names and (time := next_due(frame, table.schedule, row, time)) <= until:
             if time == math.inf:
                 break
@@ -78,21 +98,28 @@ def _firings(
                     "Give a longer `every`, or write it as a reaction.",
                     each.event.place,
                 )
-            yield time, event
+            yield _Firing(time, event)
 
 
-def _turns(table: Timetable, due: list[int]) -> list[list[int]]:
+def _turns(table: Timetable, due: list[_Firing]) -> list[list[_Firing]]:
     """The firings of one instant, in order. The strata of an event with a move share a turn."""
-    turns: dict[tuple[int, int], list[int]] = {}
-    for event, firings in Counter(due).items():
-        for repeat in range(firings):
-            turns.setdefault((table.events[event, END_OF_STRATA], repeat), []).append(event)
+    turns: dict[tuple[int, int, int], list[_Firing]] = {}
+    for firing, count in Counter(due).items():
+        for repeat in range(count):
+            key = table.events[firing.event, END_OF_STRATA], firing.row, repeat
+            turns.setdefault(key, []).append(firing)
     return [turns[key] for key in sorted(turns)]
 
 
-def _new_values(lowered: Lowered, table: Timetable, frame: Array, event: int) -> Array:
-    compute_in(frame, lowered, [name for name, _ in table.written[event].writes])
-    return frame[table.writes[event][:, 0]]
+def _writes(table: Timetable, firing: _Firing) -> Array:
+    """Rows of (slot of a new value, slot that it goes to)."""
+    each, pairs = table.written[firing.event], table.writes[firing.event]
+    return pairs.reshape(each.rows, -1, 2)[firing.row] if each.by_row else pairs
+
+
+def _new_values(lowered: Lowered, table: Timetable, frame: Array, firing: _Firing) -> Array:
+    compute_in(frame, lowered, [name for name, _ in table.written[firing.event].writes])
+    return frame[_writes(table, firing)[:, 0]]
 
 
 def _sets_parameters(each: LoweredEvent, lowered: Lowered) -> bool:

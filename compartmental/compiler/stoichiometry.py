@@ -14,7 +14,8 @@ from compartmental.expressions.evaluation import Array, positions
 from compartmental.expressions.tree import Ref, factors, over
 from compartmental.spec.definition import Dimension
 
-Entry = tuple[Array, Array, Array]
+SparseEntries = tuple[Array, Array, Array]
+"""The rows, columns and values of some entries of a sparse matrix."""
 
 
 @dataclass(frozen=True)
@@ -31,15 +32,17 @@ def stoichiometry(lowered: Lowered, dimensions: dict[str, Dimension]) -> Stoichi
     program = lowered.program
     states, rates = program.span(Kind.STATE), program.span(Kind.RATE)
     shape = (states.stop - states.start, rates.stop - rates.start)
-    taken: list[Entry] = []
-    made: list[Entry] = []
-    implied: list[Entry] = []
+    taken: list[SparseEntries] = []
+    made: list[SparseEntries] = []
+    implied: list[SparseEntries] = []
     for name, each in lowered.reactions.items():
         block = program.blocks[rate_block(name)]
         channels = program.slots(block.ref, block.loops) - rates.start
         exists, completes = _masks(each, dimensions)
 
-        def entry(ref: Ref, count: float, where: Array, channels: Array = channels) -> Entry:
+        def entry(
+            ref: Ref, count: float, where: Array, channels: Array = channels
+        ) -> SparseEntries:
             rows = program.slots(ref, each.reaction.loops)[where] - states.start  # noqa: B023
             return rows, channels[where], np.full(rows.shape, count)
 
@@ -74,8 +77,8 @@ def totals_matrix(program: Program) -> sparse.csc_array:
     return matrix(entries, (totals.stop - totals.start, states.stop - states.start))
 
 
-def matrix(entries: list[Entry], shape: tuple[int, int]) -> sparse.csc_array:
-    """A sparse matrix from pieces of (rows, columns, values); repeated entries add up."""
+def matrix(entries: list[SparseEntries], shape: tuple[int, int]) -> sparse.csc_array:
+    """A sparse matrix from lists of (rows, columns, values); repeated entries add up."""
     if not entries:
         return sparse.csc_array(shape)
     rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))

@@ -19,7 +19,7 @@ from compartmental.compiler.program import Kind
 from compartmental.compiler.stoichiometry import Stoichiometry, stoichiometry, totals_matrix
 from compartmental.compiler.timetable import Timetable, timetable
 from compartmental.expressions.evaluation import Array
-from compartmental.expressions.tree import work
+from compartmental.expressions.tree import refs, work
 from compartmental.spec.changes import settable
 from compartmental.spec.definition import Definition
 from compartmental.spec.order import inputs
@@ -56,6 +56,25 @@ class Structure:
             fixed = not computed and block is not None and block.kind != Kind.TABLE
             self._targets[key] = (name, index) if fixed else None
         return self._targets[key]
+
+    def changes_shared(self, key: str) -> bool:
+        """Whether setting a key that has a `target` changes any shared constant."""
+        target = self.target(key)
+        return target is not None and target[0] in self._behind_shared
+
+    @cached_property
+    def _behind_shared(self) -> set[str]:
+        """The names that the shared constants are computed from, with their own."""
+        program = self.program
+        found = {block.name for block in program.blocks.values() if block.shared}
+        found.update([name for q in program.queues if q.times in found for name in q.sources])
+        found.update([program.supports[name][0] for name in found & program.supports.keys()])
+        for name in found & program.times.keys():
+            found.update(ref.name for ref in refs(program.times[name][1]))
+        for name in reversed(self.constants):
+            if name in found:
+                found.update(self.inputs[name])
+        return found
 
     def among(self, names: Sequence[str]) -> Array:
         """For each state, whether it belongs to one of these names."""

@@ -9,7 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartmental.expressions.functions import EVERYTHING
-from compartmental.expressions.tree import Call, Expr, Loop, Number, Position, Ref, Slot, Subscript
+from compartmental.expressions.tree import (
+    Call,
+    Expr,
+    Loop,
+    MatchingRows,
+    Number,
+    Position,
+    Ref,
+    Slot,
+    Subscript,
+    matching_rows,
+    over,
+)
 
 Array = NDArray[Any]
 Lookup = Callable[[Ref], Array]
@@ -29,8 +41,20 @@ def evaluate(expr: Expr, loops: Sequence[Loop], lookup: Lookup) -> Array:
 def positions(subscript: Subscript, loops: Sequence[Loop]) -> Array:
     """Where a subscript points for each value of the loops, before wrapping round the ends."""
     shape = [loop.size if loop.variable == subscript.variable else 1 for loop in loops]
-    start = np.arange(subscript.size).reshape(shape) if subscript.variable else np.zeros(shape, int)
-    return start + subscript.offset
+    if not subscript.variable:
+        return np.full(shape, subscript.offset)
+    start = subscript.column.positions if subscript.column else np.arange(subscript.size)
+    return start.reshape(shape) + subscript.offset
+
+
+def matching_pairs(keys: Array, wanted: Array) -> tuple[Array, Array]:
+    """The indices `i` and `k` of every pair with `wanted[i] == keys[k]`, in order of `i`."""
+    order = np.argsort(keys, kind="stable")
+    first = np.searchsorted(keys[order], wanted, "left")
+    counts = np.searchsorted(keys[order], wanted, "right") - first
+    owners = np.repeat(np.arange(len(wanted)), counts)
+    within = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+    return owners, order[first[owners] + within]
 
 
 def short_length(support: Array) -> int:
@@ -55,6 +79,10 @@ def _value(expr: Expr, loops: list[Loop], lookup: Lookup, listed: dict[str, Arra
         return _pointed(expr.subscript, loops, listed)[..., None] * 1.0
     if isinstance(expr, Slot):
         raise TypeError("a slot has a value only in generated code")
+    if match := matching_rows(expr):
+        wanted = _pointed(match.wanted, loops, listed)
+        if sum(length != 1 for length in wanted.shape) == 1:
+            return _matched_sum(match, wanted, loops, lookup, listed)
     # Arrays broadcast from the right, so a sum puts its own axis in front of the others.
     inner = [expr.loop, *loops]
     if expr.support is not None and (length := short_length(support := lookup(expr.support))):
@@ -69,9 +97,31 @@ def _value(expr: Expr, loops: list[Loop], lookup: Lookup, listed: dict[str, Arra
     return terms.sum(axis=0)
 
 
+def _matched_sum(
+    match: MatchingRows, wanted: Array, loops: list[Loop], lookup: Lookup, listed: dict[str, Array]
+) -> Array:
+    """Add up the matching rows, which replace the one axis along which `wanted` varies."""
+    assert match.key.column is not None
+    owners, rows = matching_pairs(match.key.column.positions, wanted.ravel())
+    axis = next(k for k in range(-wanted.ndim, 0) if wanted.shape[k] != 1)
+    indices = {loop.variable: _pointed(over(loop), loops, listed) for loop in loops} | listed
+    for variable, index in indices.items():
+        if index.ndim >= -axis and index.shape[axis] != 1:
+            indices[variable] = index.take(owners, axis)
+    indices[match.key.variable] = rows.reshape(-1, *[1] * (-axis - 1))
+    terms = _value(match.term, loops, lookup, indices) + np.zeros((len(rows), *[1] * -axis))
+    terms = np.moveaxis(terms, axis - 1, 0)
+    totals = np.zeros((wanted.size, *terms.shape[1:]))
+    if len(rows):
+        present, starts = np.unique(owners, return_index=True)
+        totals[present] = np.add.reduceat(terms, starts)
+    return np.moveaxis(totals, 0, axis - 1)
+
+
 def _pointed(subscript: Subscript, loops: Sequence[Loop], listed: dict[str, Array]) -> Array:
     if subscript.variable in listed:
-        return listed[subscript.variable] + subscript.offset
+        index = listed[subscript.variable]
+        return (subscript.column.positions[index] if subscript.column else index) + subscript.offset
     return positions(subscript, loops)
 
 

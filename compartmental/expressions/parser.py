@@ -269,7 +269,20 @@ class _Parser:
         tokens.take()
         if tokens.accept("("):
             return self.summation() if token.text == "sum" else self.function(token)
+        if column := self.column_after(token):
+            return Ref(f"{token.text}.{column}", (), tokens.locate(token.offset))
         return Number(math.pi) if token.text == "pi" else self.ref(token)
+
+    def column_after(self, index: Token) -> str:
+        """Take the `.rate` of `k.rate`, and return `rate`. `np.exp(x)` is left to fail."""
+        tokens = self.tokens
+        if tokens.next.text != "." or tokens.next.offset != index.offset + len(index.text):
+            return ""
+        column = tokens.all[tokens.at + 1]
+        if column.kind != "name" or tokens.all[tokens.at + 2].text == "(":
+            return ""
+        tokens.at += 2
+        return column.text
 
     def number(self, token: Token) -> float:
         value = float(token.text.replace(".inf", "inf"))

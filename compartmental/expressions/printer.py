@@ -25,6 +25,8 @@ def text(expr: Expr) -> str:
     match expr:
         case Number(value, date):
             return date or ("pi" if value == math.pi else number_text(float(value)))
+        case Ref(name, (row,)) if "." in name:
+            return f"{row.text}.{name.partition('.')[2]}"
         case Ref(name, subscripts):
             return f"{name}[{', '.join(s.text for s in subscripts)}]" if subscripts else name
         case Position(subscript):

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import TypeGuard
+from typing import Any, TypeGuard
+
+from numpy.typing import NDArray
 
 from compartmental.errors import Place
 
@@ -21,6 +23,17 @@ class Loop:
 
 
 @dataclass(frozen=True, slots=True)
+class LabelColumn:
+    """For each row of a table, the position of the stratum that the row names."""
+
+    name: str
+    """Identifies the column within its model."""
+    rows: str
+    """The dimension whose strata are the rows."""
+    positions: NDArray[Any] = field(compare=False, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
 class Subscript:
     """One index: position `offset` of a dimension, or `variable + offset` if there is a variable.
 
@@ -33,10 +46,24 @@ class Subscript:
     variable: str = ""
     offset: int = 0
     place: Place | None = field(default=None, compare=False)
+    column: LabelColumn | None = None
+    """For `k.home`: `variable` then runs over rows, and each row names a position."""
+
+    @property
+    def loop(self) -> Loop:
+        """The loop that `variable` belongs to."""
+        if self.column:
+            return Loop(self.variable, self.column.rows, len(self.column.positions))
+        return Loop(self.variable, self.dimension, self.size)
+
+    def unwrapped(self, where: Mapping[str, int]) -> int:
+        """Where it points when the indices have these values. That may be past an end."""
+        start = where.get(self.variable, 0)
+        return self.offset + (int(self.column.positions[start]) if self.column else start)
 
     def position(self, where: Mapping[str, int]) -> int:
         """Where it points when the indices have these values, wrapped round the ends."""
-        return (where[self.variable] + self.offset) % self.size if self.variable else self.offset
+        return self.unwrapped(where) % self.size if self.variable else self.offset
 
 
 @dataclass(frozen=True, slots=True)
@@ -175,11 +202,31 @@ def map_subscripts(expr: Expr, change: Callable[[Subscript], Subscript]) -> Expr
     return transform(expr, visit)
 
 
+def subscripts_of(node: Expr) -> tuple[Subscript, ...]:
+    """The subscripts of one node, without those of its children."""
+    if isinstance(node, Position):
+        return (node.subscript,)
+    return node.subscripts if isinstance(node, Ref) else ()
+
+
+def reindexed(expr: Expr, index: str, columns: Mapping[str, LabelColumn]) -> Expr:
+    """Replace each index in `columns` by that column of the row `index`."""
+
+    def change(subscript: Subscript) -> Subscript:
+        if (column := columns.get(subscript.variable)) is None:
+            return subscript
+        if inner := subscript.column:
+            name = f"{inner.name} of {column.name}"
+            column = LabelColumn(name, column.rows, inner.positions[column.positions])
+        return replace(subscript, variable=index, column=column)
+
+    return map_subscripts(expr, change)
+
+
 def free_loops(expr: Expr) -> tuple[Loop, ...]:
     """The loops that an expression uses but does not itself sum over, in order of first use."""
     if isinstance(expr, Ref | Position):
-        used = expr.subscripts if isinstance(expr, Ref) else (expr.subscript,)
-        found = [Loop(s.variable, s.dimension, s.size) for s in used if s.variable]
+        found = [s.loop for s in subscripts_of(expr) if s.variable]
     else:
         found = [loop for child in children(expr) for loop in free_loops(child)]
     bound = expr.loop.variable if isinstance(expr, Sum) else ""
@@ -208,8 +255,48 @@ def part_of(rate: Expr, whole: Ref, part: Ref) -> Expr:
     return call("/", multiply(*above, part), multiply(*below)) if below else multiply(*above, part)
 
 
+@dataclass(frozen=True, slots=True)
+class MatchingRows:
+    """A sum such as `sum(term for k in routes if k.home == a)`, which can skip the other rows."""
+
+    key: Subscript
+    """The column `k.home`."""
+    wanted: Subscript
+    """The stratum `a`, which is the same throughout the sum."""
+    term: Expr
+
+
+def matching_rows(total: Sum) -> MatchingRows | None:
+    """The rows that a sum is restricted to, or None if it must visit them all."""
+
+    def search(expr: Expr, summed: set[str]) -> MatchingRows | None:
+        if isinstance(expr, Sum):
+            found = search(expr.body, summed | {expr.loop.variable})
+            return found and replace(found, term=replace(expr, body=found.term))
+        if not (is_call(expr, "if") and expr.arguments[2] == ZERO):
+            return None
+        conditions, term = operands(expr.arguments[0], "and"), expr.arguments[1]
+        for condition in conditions:
+            sides = [side.subscript for side in children(condition) if isinstance(side, Position)]
+            if not is_call(condition, "==") or len(sides) < 2:
+                continue
+            for key, wanted in (sides, sides[::-1]):
+                is_key = key.column and key.variable == total.loop.variable and not key.offset
+                is_outside = wanted.variable and wanted.variable not in summed
+                if is_key and is_outside and not wanted.offset:
+                    if others := [each for each in conditions if each is not condition]:
+                        term = call("if", joined("and", others), term, ZERO)
+                    return MatchingRows(key, wanted, term)
+        found = search(term, summed)
+        return found and replace(found, term=call("if", expr.arguments[0], found.term, ZERO))
+
+    return search(total.body, {total.loop.variable})
+
+
 def work(expr: Expr, listed: Mapping[str, int] | None = None) -> int:
     """The number of nodes with every sum written out. `listed` has the lengths of supports."""
+    if isinstance(expr, Sum) and (match := matching_rows(expr)):
+        return 1 + work(match.term, listed) * -(-expr.loop.size // match.key.size)
     inner = sum(work(child, listed) for child in children(expr))
     if not isinstance(expr, Sum):
         return 1 + inner

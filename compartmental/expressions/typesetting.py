@@ -130,6 +130,7 @@ class Typesetter:
             case Number(value):
                 return self._number(value)
             case Ref(name, subscripts):
+                name = name.rpartition(".")[2]  # a column of a table goes by its heading
                 below = [self._index(s.text, bool(s.variable)) for s in subscripts]
                 return self._name(name, below)
             case Position(s):

@@ -10,6 +10,7 @@ from compartmental.native.jit import pointers
 from compartmental.native.jit.intrinsics import (
     VECTOR_WIDTH,
     bits_of_float,
+    copy,
     float_of_bits,
     highest_bit,
     pointer_to,
@@ -38,6 +39,7 @@ __all__ = [
     "bits_of_float",
     "can_inline",
     "catch_triggers",
+    "copy",
     "enclose",
     "float_of_bits",
     "highest_bit",

@@ -67,6 +67,11 @@ class Backend:
 
     `resume` and particle filters use it.
     """
+    compact_frames: bool = False
+    """Whether `batch` and the stepper take frames without the model's large constants.
+
+    `native.Stepper` and `native.Solver` do. Other backends are given full frames.
+    """
     forward: Callable[[Network, Array, Array, Array, Array, Any], Callable[..., Array]] | None = (
         None
     )

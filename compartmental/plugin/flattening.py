@@ -170,7 +170,7 @@ class _Flattener:
         if isinstance(expr, Ref):
             return expr if expr.name == TIME else self.reference(expr, where)
         if isinstance(expr, Position):
-            return Number(float(where.get(expr.subscript.variable, 0) + expr.subscript.offset))
+            return Number(float(expr.subscript.unwrapped(where)))
         if isinstance(expr, Sum):
             places = (where | {expr.loop.variable: k} for k in range(expr.loop.size))
             return add(*(self.scalar(expr.body, place) for place in places))

@@ -20,7 +20,7 @@ ATTRIBUTE = "state"
 
 def hidden_slots(network: Network) -> Array:
     """The slots of a frame that the attribute holds, in rising order."""
-    hidden = np.zeros(len(network.frame()), bool)
+    hidden = np.zeros(structure_of(network).program.compact_size, bool)
     hidden[network.setting_slots] = True
     hidden[structure_of(network).memory] = bool(structure_of(network).lowered.events)
     hidden[network.state_slots] = network.counters

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartmental.compiler.network import Network, structure_of
-from compartmental.errors import CompartmentalError
+from compartmental.errors import CompartmentalError, warn
 from compartmental.expressions.evaluation import Array
 from compartmental.memory import require_memory
 from compartmental.plugin.flows import flowing_channels
@@ -173,6 +173,7 @@ def paths_dataset(network: Network, options: PathOptions, paths: Paths) -> Datas
     import xarray
 
     arrays = path_arrays(network, options, paths)
+    _warn_of_shortfalls(network, paths)
     coords: dict[str, Any] = {}
     if options.record == "paths":
         coords["time"] = paths.times[: None if options.times is None else len(options.times)]
@@ -184,6 +185,25 @@ def paths_dataset(network: Network, options: PathOptions, paths: Paths) -> Datas
     else:
         arrays = {name: (dims[1:], values[0]) for name, (dims, values) in arrays.items()}
     return xarray.Dataset(arrays, coords, _hidden_state(network, options, paths))
+
+
+def _warn_of_shortfalls(network: Network, paths: Paths) -> None:
+    """Report the individuals whom the rows of an event asked for and did not find."""
+    structure = structure_of(network)
+    for each in (each for each in structure.lowered.events if each.shortfall):
+        column = structure.program.blocks[each.shortfall].offset - network.setting_slots.start
+        missing = paths.settings[:, -1, column]
+        if (missing > 0).any():
+            total = f"{np.nanmean(missing):,.6g} in all"
+            if len(missing) > 1:
+                total += f", on average over {len(missing):,} runs"
+            warn(
+                f"{each.title} found fewer individuals than its rows ask for, and moved those that "
+                f"were there; the missing come to {total}",
+                "Check the counts, and the order of the rows and events of one time. To accept "
+                "this, limit `count` with `min`.",
+                each.event.place,
+            )
 
 
 def _hidden_state(network: Network, options: PathOptions, paths: Paths) -> dict[str, str]:

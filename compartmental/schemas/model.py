@@ -25,6 +25,7 @@ from compartmental.schemas.tables import (
     ARRAY_FILE_KEYS,
     INTERPOLATE,
     LABELS_FILE_KEYS,
+    TABLE_KEYS,
     TIME_FILE_KEYS,
 )
 
@@ -38,11 +39,18 @@ HEADING_KEYS = FieldTable(
 )
 """The keys that model, study and fit files all begin with."""
 
+PACKED = Field("packed", TEXT, "A large table, compressed. Only the program writes this.")
+ROWS_KEYS = FieldTable(
+    TABLE_KEYS,
+    Field("columns", MappingOf(one_or_list(ANYTHING)), "The cells of each column, without a file."),
+    PACKED,
+)
 DIMENSION_KEYS = FieldTable(
     Field("labels", ListOf(NAME), "The name of each stratum."),
     Field("size", integer(1, MOST_LABELS), "The number of strata, which are labelled from 1."),
     Field("ring", FLAG, "Whether the stratum after the last is the first."),
     LABELS_FILE_KEYS["file"],
+    Field("rows", AnyOf(TEXT, ROWS_KEYS), "A table, whose rows are the strata."),
 )
 
 VALUE = Deferred("value")

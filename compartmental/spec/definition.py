@@ -12,6 +12,7 @@ from compartmental.errors import Place
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.parser import Term
 from compartmental.expressions.tree import ZERO, Expr, Loop, Number, Ref
+from compartmental.files.tables.row_table import RowTable
 
 FORMAT = 1
 TIME, TOTAL = "t", "N"
@@ -24,6 +25,8 @@ class Dimension:
     """Whether the stratum after the last is the first."""
     group: Literal["", "named", "listed"] = ""
     """Set if the labels are compartments: a group of the `groups` section, or a list in a key."""
+    table: RowTable | None = None
+    """Set if there is one stratum for each row of this table. The labels count from 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +134,9 @@ class Move:
     """Each individual's chance of moving."""
     count: Expr | None = None
     """How many move, if there are that many."""
+    pool: int = 1
+    """In a model that has been `expanded`: how many moves, from this one on, draw its `count`
+    together. It is 0 for the later moves of such a pool."""
 
     @property
     def names(self) -> tuple[str, str]:

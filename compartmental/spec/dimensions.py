@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
+from datetime import date
 
 from compartmental.errors import CompartmentalError, suggest
 from compartmental.expressions.functions import WORDS
@@ -16,6 +17,7 @@ from compartmental.files.nodes import Mapping, Node, Sequence
 from compartmental.schemas.model import DIMENSION_KEYS, MOST_LABELS
 from compartmental.spec.definition import Dimension
 from compartmental.spec.numbers import read_count
+from compartmental.spec.row_tables import read_rows
 
 MOST_STRATA = 10_000_000
 MOST_LOOPS = 12
@@ -23,8 +25,11 @@ Axes = list[tuple[str, tuple[str, ...]]]
 """The name and the labels of each dimension of a value."""
 
 
-def read_dimension(name: str, node: Node) -> Dimension:
-    """A list of labels, `{size: n}` or `{file: ...}`; a mapping may add `ring: true`."""
+def read_dimension(name: str, node: Node, start: date | None = None) -> Dimension:
+    """A list of labels, `{size: n}`, `{file: ...}` or `{rows: ...}`.
+
+    A mapping may add `ring: true`.
+    """
     what = f"dimension '{name}'"
     ring = False
     if isinstance(node, Mapping):
@@ -35,7 +40,12 @@ def read_dimension(name: str, node: Node) -> Dimension:
             return _checked(what, tables.read_labels(node), ring, node)
         fields = node.as_fields(what, DIMENSION_KEYS)
         if len(fields) != 1:
-            node.fail(f"{what} needs one of `labels`, `size` and `file`", "Give exactly one.")
+            node.fail(
+                f"{what} needs one of `labels`, `size`, `file` and `rows`", "Give exactly one."
+            )
+        if "rows" in fields:
+            table = read_rows(fields["rows"], start)
+            return Dimension(tuple(map(str, range(1, len(table) + 1))), ring, table=table)
         if "size" in fields:
             size = read_count(fields["size"], f"the size of '{name}'", 1, MOST_LABELS)
             return Dimension(tuple(str(k + 1) for k in range(size)), ring)

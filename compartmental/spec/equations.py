@@ -126,7 +126,11 @@ def _own_loops(loops: tuple[Loop, ...], uses: list[Ref]) -> tuple[Loop, ...]:
     """A compartment's loops, under the names that its reactions give them where they can."""
     for ref in uses:
         names = [s.variable for s in ref.subscripts]
-        if all(names) and len(set(names)) == len(names):
+        if (
+            all(names)
+            and not any(s.column for s in ref.subscripts)
+            and len(set(names)) == len(names)
+        ):
             return tuple(replace(loop, variable=n) for loop, n in zip(loops, names, strict=True))
     return loops
 
@@ -135,14 +139,14 @@ def _flow(ref: Ref, reaction: Reaction, loops: tuple[Loop, ...], definition: Def
     """A reaction's rate, added up over all its strata that change the stratum `loops` of `ref`."""
     taken, renaming, tests = {loop.variable for loop in loops}, Renaming(), []
     for s, loop in zip(ref.subscripts, loops, strict=True):
-        if s.variable and s.variable not in renaming:
+        if s.variable and not s.column and s.variable not in renaming:
             renaming[s.variable] = (loop.variable, -s.offset)
-        else:
+        elif not s.column:
             tests.append(call("==", Position(over(loop)), Position(_shifted(s, renaming))))
     rate = reaction.rate
     for loop in reaction.loops:
         if loop.variable not in renaming:
-            rate = Sum(rate, loop)
+            rate = Sum(_in_matching_rows(rate, loop, ref, loops), loop)
     rate = _rename(rate, renaming, taken)
     seen = [s for each in reaction.compartments for s in each.subscripts if s.variable in renaming]
     shifted = Ref("", tuple(_shifted(s, renaming) for s in seen))
@@ -152,11 +156,23 @@ def _flow(ref: Ref, reaction: Reaction, loops: tuple[Loop, ...], definition: Def
     return rate
 
 
+def _in_matching_rows(rate: Expr, rows: Loop, ref: Ref, loops: tuple[Loop, ...]) -> Expr:
+    """The rate in those rows whose cells make `ref` the stratum `loops`, and 0 in the others."""
+    for s, loop in zip(ref.subscripts, loops, strict=True):
+        if s.column and s.variable == rows.variable:
+            # It has no variable, so that renaming the reaction's indices leaves it alone.
+            own = Position(replace(over(loop), variable=""))
+            rate = call("if", call("==", Position(s), own), rate, ZERO)
+    return rate
+
+
 def _shifted(s: Subscript, renaming: Renaming) -> Subscript:
     if s.variable not in renaming:
         return s
     variable, offset = renaming[s.variable][0], s.offset + renaming[s.variable][1]
     shift = f" {'+' if offset > 0 else '-'} {abs(offset)}" if offset else ""
+    if s.column:
+        shift = s.text[s.text.index(".") :]
     return replace(s, text=variable + shift, variable=variable, offset=offset)
 
 

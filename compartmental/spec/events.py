@@ -17,6 +17,7 @@ from compartmental.spec.dimensions import sized
 from compartmental.spec.expansion import group_index, stands_for_compartment
 from compartmental.spec.formulas import formulas_in
 from compartmental.spec.names import Names
+from compartmental.spec.pools import pooled_moves
 from compartmental.spec.repeats import months_after_start, read_calendar_step
 from compartmental.spec.subscripts import Loops
 
@@ -77,6 +78,7 @@ def read_event(name: str, loops: Loops, condition: Expr | None, node: Node, name
     event = Event(loops, tuple(at), when, assignments, place=node.place, **settings)
     event = replace(event, moves=tuple(moves), filter=condition)
     _check_group(what, event, node, names)
+    _check_rows_first(what, event, node, names)
     _check_one_value_each(what, event, names)
     return event
 
@@ -184,8 +186,9 @@ def _fields(what: str, node: Node, names: Names) -> dict[str, Node]:
 def _move(fields: dict[str, Node], loops: Loops, names: Names) -> Move:
     written = fields["move"].as_scalar("`move`, written as `S -> V`,")
     source, target = (
-        ref and names.compartment(ref, loops) for ref in parse_move(written.text, written.place_at)
+        ref and _move_end(ref, loops, names) for ref in parse_move(written.text, written.place_at)
     )
+    pooled_moves(Move(source, target), names.definition)  # refuses ends that do not fit together
     if "count" in fields:
         return Move(source, target, count=names.formula(fields["count"], "`count`", loops))
     if source is None:
@@ -194,6 +197,28 @@ def _move(fields: dict[str, Node], loops: Loops, names: Names) -> Move:
         return Move(source, target, count=ONE)
     share = names.formula(fields["share"], "`share`", loops) if "share" in fields else ONE
     return Move(source, target, share=share)
+
+
+def _move_end(ref: Ref, loops: Loops, names: Names) -> Ref:
+    """A compartment or a group, which may leave out some of its dimensions."""
+    definition = names.definition
+    name = definition.spelling(ref.name)
+    is_known = definition.group(name) or name in definition.compartments
+    if is_known and name not in names.members:
+        return names.ref(ref, loops)
+    return names.compartment(ref, loops)
+
+
+def _check_rows_first(what: str, event: Event, node: Node, names: Names) -> None:
+    """The rows of a table fire in turn, and each fires all its other strata."""
+    dimensions = names.definition.dimensions
+    loops = [loop for loop in event.loops if not dimensions[loop.dimension].group]
+    late = [loop.variable for loop in loops[1:] if dimensions[loop.dimension].table]
+    if late and not dimensions[loops[0].dimension].table:
+        node.fail(
+            f"the rows of {what} fire in turn, so '{late[0]}' must be its first index",
+            "Change the order of the indices in the key.",
+        )
 
 
 def _check_group(what: str, event: Event, node: Node, names: Names) -> None:
@@ -217,7 +242,8 @@ def _check_one_value_each(what: str, event: Event, names: Names) -> None:
     """
     index = group_index(event.loops, names.definition)
     members = [index] if index and stands_for_compartment(index, event) else []
-    for loop, each in product(event.loops if event.moves else members, event.assignments):
+    strata = [loop for loop in event.loops if not names.definition.dimensions[loop.dimension].table]
+    for loop, each in product(strata if event.moves else members, event.assignments):
         if _uses(each.value, loop, names) and not _uses(each.target, loop, names):
             names.problems.add(
                 f"{what} gives '{each.target.name}' a value for each '{loop.variable}' at once, "

@@ -23,6 +23,7 @@ from compartmental.expressions.tree import (
 )
 from compartmental.spec.definition import Definition, Event, Intervention, Quantity, Reaction
 from compartmental.spec.formulas import Part, formulas_in, map_formulas
+from compartmental.spec.pools import pooled_moves
 from compartmental.spec.strata import at_stratum, chosen_by
 
 
@@ -31,6 +32,7 @@ def expanded(definition: Definition) -> Definition:
 
     - A reaction over a group becomes one for each member: `death[S]`, `death[I]` and so on.
     - An event over a group makes the changes of all its members at once.
+    - A move of a group, or of several strata, becomes one for each state that it draws from.
     - An event or an intervention has no filter: in the strata that fail it, its time is never.
     - `spectral_radius` is only ever the whole value of a parameter.
 
@@ -80,6 +82,9 @@ def _plain_event(event: Event, definition: Definition) -> Event:
         at = tuple(call("if", test, time, Number(inf)) for time in event.at)
         when = event.when and call("and", test, event.when)
         event = replace(event, at=at, when=when, filter=None)
+    pooled = [pooled_moves(move, definition) for move in event.moves]
+    if any(own[0] is not move for own, move in zip(pooled, event.moves, strict=True)):
+        event = replace(event, moves=tuple(each for own in pooled for each in own))
     index = group_index(event.loops, definition)
     if index is None or not stands_for_compartment(index, event):
         return event

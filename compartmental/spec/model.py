@@ -22,6 +22,7 @@ from compartmental.spec.definition import Definition
 from compartmental.spec.equations import equations_latex
 from compartmental.spec.expansion import expanded
 from compartmental.spec.extends import read_layers
+from compartmental.spec.row_cells import is_column
 from compartmental.spec.values import Values
 from compartmental.spec.writing import rule_text, to_dict
 
@@ -118,7 +119,8 @@ class Model:
     @property
     def parameters(self) -> Mapping[str, Any]:
         """The value of each parameter at time 0: a float, or an array over its strata."""
-        return MappingProxyType({n: self._constants[n] for n in self._definition.parameters})
+        names = (name for name in self._definition.parameters if not is_column(name))
+        return MappingProxyType({name: self._constants[name] for name in names})
 
     @property
     def compartments(self) -> Mapping[str, Any]:

@@ -28,6 +28,7 @@ from compartmental.files.nodes import Node
 from compartmental.spec.definition import TIME, TOTAL, Definition, Entries, Quantity, Series
 from compartmental.spec.dimensions import sized
 from compartmental.spec.numbers import read_formula
+from compartmental.spec.row_cells import cell_number, find_cell
 from compartmental.spec.strata import at_stratum, chosen_by
 from compartmental.spec.subscripts import Loops, resolve_subscript, strata_test
 from compartmental.spec.time_tables import as_formula
@@ -159,6 +160,8 @@ class Names:
         return replace(first, name=ref.name)
 
     def _value_of(self, ref: Ref, loops: Loops) -> Expr:
+        if cell := find_cell(ref.name, ref.place, loops, self.definition):
+            return cell_number(cell, self.definition)
         index, compartments = self._group_index(ref, loops), self.definition.compartments
         own = [] if index else [n for n in self.definition.group(ref.name) if n in compartments]
         if ref.subscripts and any(_repeats(compartments[name].dimensions) for name in own):

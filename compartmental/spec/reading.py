@@ -25,6 +25,7 @@ from compartmental.spec.interventions import read_intervention
 from compartmental.spec.names import RESERVED, Names
 from compartmental.spec.numbers import read_count, read_formula, read_number
 from compartmental.spec.quantities import read_quantity
+from compartmental.spec.row_cells import column_parameters
 from compartmental.spec.rules import check_rules
 from compartmental.spec.stages import read_stage_shares
 from compartmental.spec.value_checks import check_values
@@ -139,11 +140,13 @@ class _Reader:
 
     def dimensions_and_groups(self) -> None:
         group = partial(read_group, definition=self.definition, compartments=self.compartments)
-        for section, read in (("dimensions", read_dimension), ("groups", group)):
+        dimension = partial(read_dimension, start=self.definition.start)
+        for section, read in (("dimensions", dimension), ("groups", group)):
             for name, _, _, node in self.entries(section):
                 self.broken.add(name)
                 with self.problems.gather():
                     self.definition.dimensions[name] = read(name, node)
+                    self.definition.parameters.update(column_parameters(name, self.definition))
                     self.broken.discard(name)
 
     def quantities_and_reactions(self) -> None:

@@ -9,7 +9,17 @@ import numpy as np
 
 from compartmental.errors import Place, Problems
 from compartmental.expressions.evaluation import Array
-from compartmental.expressions.tree import ZERO, Expr, Loop, Number, add, call, negate, refs
+from compartmental.expressions.tree import (
+    ZERO,
+    Expr,
+    Loop,
+    Number,
+    add,
+    call,
+    free_loops,
+    negate,
+    refs,
+)
 from compartmental.spec.definition import Definition
 from compartmental.spec.expansion import expanded
 from compartmental.spec.values import Values
@@ -109,12 +119,19 @@ def check_settings(values: Values, problems: Problems) -> None:
         if not all(name in values and name in definition.parameters for name in read):
             continue
         is_allowed, remedy = _ALLOWED[each.key]
-        value = values.of(each.formula, each.loops)
+        loops = free_loops(each.formula)
+        value = values.of(each.formula, loops)
         date = each.formula.date if isinstance(each.formula, Number) else ""
         if date and each.key not in ("at", "until", "from", "to"):
             problems.add(f"`{each.key}` of {each.owner} is the date {date}", remedy, each.place)
-        elif len(bad := value[~is_allowed(value)]):
-            message = f"`{each.key}` of {each.owner} is {bad[0]:g}"
+        elif not (allowed := is_allowed(value)).all():
+            index = np.unravel_index(allowed.argmin(), value.shape)
+            message = f"`{each.key}` of {each.owner} is {value[index]:g}"
             if each.key == "at":
-                message = f"{each.owner} is at time {bad[0]:g}" + f" ({date})" * bool(date)
-            problems.add(message, remedy, each.place)
+                message = f"{each.owner} is at time {value[index]:g}"
+                message += f" ({date})" if date else ""
+            tables = (definition.dimensions[loop.dimension].table for loop in loops)
+            lines = [
+                table.place(int(row)) for table, row in zip(tables, index, strict=False) if table
+            ]
+            problems.add(message, remedy, next(filter(None, lines), each.place))

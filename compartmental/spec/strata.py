@@ -87,11 +87,12 @@ def at_stratum(
     def fix(s: Subscript) -> Subscript:
         if s.variable not in where:
             return s
-        label = dimensions[s.dimension].labels[position := s.position(where)]
-        return replace(s, text=f'"{label}"', variable="", offset=position)
+        position = s.position(where)
+        label = dimensions[s.dimension].labels[position] if s.dimension else s.text
+        return replace(s, text=f'"{label}"', variable="", offset=position, column=None)
 
     def outside(s: Subscript) -> bool:
-        inside = 0 <= where.get(s.variable, -s.offset) + s.offset < s.size
+        inside = s.variable not in where or 0 <= s.unwrapped(where) < s.size
         return not inside and not dimensions[s.dimension].ring
 
     def visit(node: Expr) -> Expr:
@@ -104,7 +105,7 @@ def at_stratum(
             # A test is settled once its sides are fixed. It is also settled if one side is past the
             # end, since the answer is then the same wherever the other side is.
             if sides and (not any(fix(s).variable for s in sides) or any(map(outside, sides))):
-                positions = (where.get(s.variable, 0) + s.offset for s in sides)
+                positions = (s.unwrapped(where) for s in sides)
                 return call(node.function, *(Number(float(k)) for k in positions))
         return node
 

@@ -10,6 +10,7 @@ from compartmental.expressions.functions import COMPARISONS
 from compartmental.expressions.printer import text as written_as
 from compartmental.expressions.tree import Call, Expr, Loop, Position, Ref, Subscript, over, refs
 from compartmental.spec.definition import Definition
+from compartmental.spec.row_cells import cell_comparison, cell_label, find_cell
 
 _SHIFTED = re.compile(r"(\w+)\s*(?:([-+−–])\s*([0-9]{1,9}))?")
 _NUMERAL = re.compile(r"-?[0-9]{1,15}(\.[0-9]+)?")
@@ -23,6 +24,8 @@ def resolve_subscript(
 ) -> Subscript:
     """An index, perhaps shifted, or a label, of one of these dimensions."""
     text, place, wanted = subscript.text, subscript.place, " or ".join(dimensions)
+    if cell := find_cell(text, place, loops, definition):
+        return cell_label(cell, dimensions, definition)
     match = _SHIFTED.fullmatch(text)
     loop = next((each for each in loops if match and each.variable == match[1]), None)
     if match and loop:
@@ -64,6 +67,8 @@ def strata_test(expr: Expr, loops: Loops, definition: Definition) -> Expr | None
     """`a == child`, `p != q`, `i == j + 1` or `i <= 3`; None if no side is an index."""
     if not (isinstance(expr, Call) and expr.function in COMPARISONS):
         return None
+    if of_cells := cell_comparison(expr, loops, definition):
+        return of_cells
     indices = {loop.variable: loop for loop in loops}
     written = [_as_subscript(side) for side in expr.arguments]
     texts = [s.text for s in written if s]

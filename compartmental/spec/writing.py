@@ -24,6 +24,8 @@ from compartmental.spec.definition import (
 )
 from compartmental.spec.events import FLAGS
 from compartmental.spec.repeats import months_text
+from compartmental.spec.row_cells import columns_used_as_labels, is_column
+from compartmental.spec.row_tables import rows_written
 from compartmental.times import Calendar
 
 
@@ -34,6 +36,7 @@ def to_dict(definition: Definition) -> dict[str, Any]:
         return {
             key(name, each.loops, getattr(each, "filter", None), d.dimensions): write(each)
             for name, each in entries.items()
+            if not is_column(name)
         }
 
     sections = {
@@ -43,9 +46,7 @@ def to_dict(definition: Definition) -> dict[str, Any]:
         "unit": d.unit,
         "start": d.start and d.start.isoformat(),
         "dimensions": {
-            name: {"labels": list(each.labels), "ring": True} if each.ring else list(each.labels)
-            for name, each in d.dimensions.items()
-            if not each.group
+            name: _dimension(name, d) for name, each in d.dimensions.items() if not each.group
         },
         "groups": {n: list(g.labels) for n, g in d.dimensions.items() if g.group == "named"},
         "parameters": section(d.parameters, lambda each: _quantity(each, d)),
@@ -63,6 +64,14 @@ def to_dict(definition: Definition) -> dict[str, Any]:
         "until": _time(d.until, d) if d.until else None,
     }
     return {name: section for name, section in sections.items() if section}
+
+
+def _dimension(name: str, definition: Definition) -> Any:
+    each = definition.dimensions[name]
+    ring = {"ring": True} if each.ring else {}
+    if each.table:
+        return {"rows": rows_written(each.table, columns_used_as_labels(name, definition))} | ring
+    return {"labels": list(each.labels)} | ring if ring else list(each.labels)
 
 
 def key(
@@ -152,7 +161,9 @@ def _table(
 
 def _target(assignment: Assignment) -> str:
     own = {loop.variable: _binder(loop) for loop in assignment.loops}
-    parts = [own.pop(s.variable, s.text) for s in assignment.target.subscripts]
+    parts = [
+        s.text if s.column else own.pop(s.variable, s.text) for s in assignment.target.subscripts
+    ]
     return assignment.target.name + (f"[{', '.join(parts)}]" if parts else "")
 
 

@@ -65,6 +65,8 @@ def _values(quantities: dict[str, Quantity], values: Mapping[str, Any], model: M
     rows = []
     dimensions = definition_of(model).dimensions
     for name, quantity in quantities.items():
+        if name not in values:  # a column of a `rows` dimension
+            continue
         written, array = quantity.value, np.asarray(values[name])
         is_plain = isinstance(written, Number) and not written.date
         parts = [] if is_plain or isinstance(written, Entries | Series) else [text(written)]

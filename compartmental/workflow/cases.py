@@ -112,7 +112,10 @@ class Solver:
     ) -> Iterator[Solved]:
         frames = None
         try:
-            frames = network.frames({key: each[cases] for key, each in values.items()})
+            frames = network.frames(
+                {key: each[cases] for key, each in values.items()},
+                compact=self.backend.compact_frames,
+            )
             frames = frames if values else frames.repeat(len(cases), axis=0)
             solved = self._batch(network, options, frames, cases)
         except Exception as error:

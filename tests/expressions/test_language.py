@@ -64,7 +64,7 @@ def test_values(source, expected):
         ("sum(I)", "for b in age"),
         ("1e999", "too large"),
         ("__import__('os')", "unknown function"),
-        ("a.b", "expected an operator"),
+        ("a.b.c", "expected an operator"),
         ("(" * 500 + "1" + ")" * 500, "limit of 50"),
         ("-" * 5000 + "1", "limit of 50"),
         ("2^" * 5000 + "1", "limit of 50"),

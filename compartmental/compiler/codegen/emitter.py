@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from compartmental.compiler.program import row_lists
 from compartmental.expressions.functions import EVERYTHING, MANY
 from compartmental.expressions.tree import (
     Call,
@@ -17,7 +18,9 @@ from compartmental.expressions.tree import (
     Slot,
     Subscript,
     Sum,
+    matching_rows,
     multiply,
+    over,
     walk,
 )
 
@@ -61,10 +64,33 @@ class Emitter:
         yield
         self.depth -= 1
 
+    @contextmanager
+    def terms(self, total: Sum) -> Iterator[Expr]:
+        """Open the loop of a sum, over the terms that may not be 0, and give the term."""
+        if (match := matching_rows(total)) is None:
+            with self.loop(total.loop, total.support):
+                yield total.body
+            return
+        assert match.key.column is not None
+        starts, order = row_lists(match.key.column)
+        first = self.read(Ref(starts, (match.wanted,)))
+        rows = self.read(Ref(order, (Subscript(""),)))
+        index = self.bind(total.loop)
+        self.line(f"for n{index} in range(int({first}), int({first.removesuffix(']')} + 1])):")
+        self.depth += 1
+        self.line(f"{index} = int({rows.removesuffix(']')} + n{index}])")
+        yield match.term
+        self.depth -= 1
+
     def index(self, subscript: Subscript) -> str:
         """The position that a subscript with a variable points to, wrapped round the ends."""
-        name, shift = self.indices[subscript.variable], subscript.offset % subscript.size
-        return f"({name} + {shift}) % {subscript.size}" if shift else name
+        start, shift = self._unshifted(subscript), subscript.offset % subscript.size
+        return f"({start} + {shift}) % {subscript.size}" if shift else start
+
+    def _unshifted(self, subscript: Subscript) -> str:
+        if subscript.column:
+            return f"int({self.read(Ref(subscript.column.name, (over(subscript.loop),)))})"
+        return self.indices.get(subscript.variable, "0")
 
     def value(self, expr: Expr) -> str:
         if isinstance(expr, Number):
@@ -72,12 +98,11 @@ class Emitter:
         if isinstance(expr, Ref | Slot):
             return self.read(expr)
         if isinstance(expr, Position):
-            index = self.indices.get(expr.subscript.variable, 0)
-            return f"float({index} + {expr.subscript.offset})"
+            return f"float({self._unshifted(expr.subscript)} + {expr.subscript.offset})"
         if isinstance(expr, Sum):
             total = self.local("0.0")
-            with self.loop(expr.loop, expr.support):
-                self.line(f"{total} += {self.value(expr.body)}")
+            with self.terms(expr) as body:
+                self.line(f"{total} += {self.value(body)}")
             return total
         arguments = [self.value(argument) for argument in expr.arguments]
         if expr.function == "^" and arguments[1] in ("2.0", "3.0", "4.0"):
@@ -91,8 +116,8 @@ class Emitter:
             return f"({point}, {point})"
         if isinstance(expr, Sum):
             total = self.local("(0.0, 0.0)")
-            with self.loop(expr.loop, expr.support):
-                term = self.interval(expr.body, is_ranged)
+            with self.terms(expr) as body:
+                term = self.interval(body, is_ranged)
                 self.line(f"{total} = intervals.plus({total}, {term})")
             return total
         if not isinstance(expr, Call):

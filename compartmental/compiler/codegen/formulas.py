@@ -165,7 +165,7 @@ class _Writer:
         if isinstance(expr, Ref):
             return self._slot(expr, where)
         if isinstance(expr, Position):
-            return Number(float(where.get(expr.subscript.variable, 0) + expr.subscript.offset))
+            return Number(float(expr.subscript.unwrapped(where)))
         if isinstance(expr, Sum):
             places = (where | {expr.loop.variable: k} for k in range(expr.loop.size))
             return self._fold(add(*(self.scalar(expr.body, place) for place in places)))

@@ -47,7 +47,8 @@ class Source:
         self.groups: list[_Group] = []
         self._group()
         # The first entries lead from a slot to its row: (group, first slots...).
-        position = program.span(Kind.CELLS).start
+        scratch = [block.span.stop for block in program.of_kind(Kind.NEW_VALUE)]
+        position = max([program.span(Kind.CELLS).start, *scratch])
         lead = np.zeros(position, np.int64)
         rows = []
         for number, group in enumerate(self.groups):

@@ -157,8 +157,11 @@ def _factors_on(target: Ref, loops: tuple[Loop, ...], factor: Ref) -> list[Expr]
     """
     bound: dict[str, Subscript] = {}
     conditions: list[Expr] = []
+    by_row: list[tuple[Subscript, Subscript]] = []
     for subscript, own in zip(target.subscripts, map(over, loops), strict=True):
-        if subscript.variable and subscript.variable not in bound:
+        if subscript.column:
+            by_row.append((own, subscript))
+        elif subscript.variable and subscript.variable not in bound:
             bound[subscript.variable] = own
         else:
             meant = bound.get(subscript.variable, subscript)
@@ -168,7 +171,11 @@ def _factors_on(target: Ref, loops: tuple[Loop, ...], factor: Ref) -> list[Expr]
     for _, where in strata([Loop(s.variable, s.dimension, s.size) for s in free]):
         fixed = {s.variable: replace(s, variable="", offset=where[s.variable]) for s in free}
         value = Ref(factor.name, tuple((bound | fixed)[s.variable] for s in factor.subscripts))
-        found.append(call("if", joined("and", conditions), value, ONE) if conditions else value)
+        required = conditions + [
+            call("==", Position(own), Position(Subscript("", offset=cell.position(where))))
+            for own, cell in by_row
+        ]
+        found.append(call("if", joined("and", required), value, ONE) if required else value)
     return found
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from compartmental.compiler.passes.rewriting import LITERALS, Rewriter
 from compartmental.compiler.passes.stages import STAGE, Split, split, spread, stage_loops
 from compartmental.compiler.passes.tables import is_in_slots, is_linear
-from compartmental.compiler.program import Kind, Program
-from compartmental.expressions.tree import ZERO, Expr, Loop, Number, Ref, Subscript, call
+from compartmental.compiler.program import Kind, Program, Queue
+from compartmental.expressions.evaluation import Array
+from compartmental.expressions.tree import ZERO, Expr, Loop, Number, Ref, Subscript, call, over
 from compartmental.spec.definition import TIME, Definition, Entries, Event, Move, Series
 from compartmental.spec.order import followers, in_order, inputs, tabulated
 from compartmental.spec.strata import within_ends
@@ -23,8 +24,12 @@ SHARES_GONE = "#shares gone"
 """Scratch space, for each state: the shares of it that the moves of an event have taken so far."""
 MEMORY = "#memory"
 FAULT_CODE, FAULT_SLOT, FAULT_EVENT, LAST_SCHEDULED, FIRED, PER_EVENT = range(6)
-"""Offsets in the memory block. From `PER_EVENT` on, each event has these three:"""
+"""Offsets in the memory block. The first three record an error.
+From `PER_EVENT` on, each event has these three:"""
 WAS_TRUE, PENDING, SPENT = range(3)
+_SMALLEST_SHARED = 257
+_SHORTEST_QUEUE = 17
+"""Fewer scheduled times than this are not worth sorting."""
 
 
 @dataclass
@@ -35,6 +40,8 @@ class LoweredMove:
     taken: str
     """Scratch space for the people on their way, by stage."""
     infects: bool
+    is_computed: bool = True
+    """False if `amount` is a constant block, which no statement fills."""
 
 
 @dataclass(eq=False)
@@ -51,6 +58,19 @@ class LoweredEvent:
     repeat: tuple[str, str] | None = None
     """The blocks of `every` and `until`."""
     moves: list[LoweredMove] = field(default_factory=list)
+    rows: int = 0
+    """If its first index runs over the rows of a table, their number. They fire in turn."""
+    shortfall: str = ""
+    """The setting that adds up the individuals whom its rows asked for and did not find."""
+    is_queued: bool = False
+    """Whether its times are in one of the program's queues."""
+
+    @property
+    def by_row(self) -> bool:
+        """Whether its rows share one event number, and so take no memory in a run."""
+        event = self.event
+        remembers = event.once or event.snapshot or event.every is not None
+        return self.rows > 0 and len(event.loops) == len(event.at) == 1 and not remembers
 
     @property
     def intervention(self) -> str:
@@ -66,7 +86,8 @@ class LoweredEvent:
 
     @property
     def size(self) -> int:
-        return math.prod(loop.size for loop in self.event.loops)
+        """How many event numbers it has."""
+        return 1 if self.by_row else math.prod(loop.size for loop in self.event.loops)
 
 
 @dataclass
@@ -93,10 +114,15 @@ def lower(definition: Definition) -> Lowered:
     reactions = _define_rates(definition, rewriter, stages)
     rewriter.add_kinks()
     events = [_define_event(n, e, rewriter, stages) for n, e in definition.events.items()]
+    if any(each.moves for each in events):
+        states = sum(block.size for block in program.of_kind(Kind.STATE))
+        program.declare(SHARES_GONE, Kind.NEW_VALUE, (Loop("", "", states),))
+    _declare_queues(events, program)
     count = sum(each.size for each in events)
     program.declare(MEMORY, Kind.MEMORY, (Loop("", "", PER_EVENT + 3 * count),))
     program.blocks[LITERALS].loops = (Loop("", "", len(program.literals)),)
     _mark_live(program)
+    _mark_shared(program)
     program.lay_out()
     return Lowered(definition, program, reactions, events, infected)
 
@@ -170,6 +196,8 @@ def _define_event(
 ) -> LoweredEvent:
     program, definition = rewriter.program, rewriter.definition
     lowered = LoweredEvent(name, event)
+    if event.loops and definition.dimensions[event.loops[0].dimension].table:
+        lowered.rows = event.loops[0].size
     if event.when is not None:
         block = program.declare(f"#test {name}", Kind.TEST, event.loops)
         rewriter.define(block.ref, block.loops, event.when)
@@ -184,14 +212,18 @@ def _define_event(
     if event.every is not None:
         until = event.until or Number(math.inf)
         lowered.repeat = constant("every", event.every), constant("until", until)
-    for k, move in enumerate(event.moves):
-        lowered.moves.append(_define_move(f"{name} {k}", event.loops, move, rewriter, stages))
+    for move in event.moves:
+        lowered.moves.append(_define_move(lowered, move, rewriter, stages))
+        if lowered.rows and move.source and move.count is not None:
+            lowered.shortfall = program.declare(f"#shortfall {name}", Kind.SETTING).name
+            program.arrays[lowered.shortfall] = np.zeros(1)
     for k, assignment in enumerate(event.assignments):
         target, value, loops = assignment.target, assignment.value, event.loops + assignment.loops
         if target.name in stages:
             loops += (stages[target.name],)
             target, value = spread(target, value, loops[-1])
         block = program.declare(f"#new {name} {k}", Kind.NEW_VALUE, loops)
+        block.shared = lowered.by_row
         rewriter.define(block.ref, loops, value)
         lowered.writes.append((block.name, target))
     if held := definition.parameters_set_by(event):
@@ -201,20 +233,66 @@ def _define_event(
 
 
 def _define_move(
-    name: str, loops: tuple[Loop, ...], move: Move, rewriter: Rewriter, stages: dict[str, Loop]
+    owner: LoweredEvent, move: Move, rewriter: Rewriter, stages: dict[str, Loop]
 ) -> LoweredMove:
     program, definition = rewriter.program, rewriter.definition
-    amount, ends = move.share or move.count, [ref for ref in (move.source, move.target) if ref]
-    assert amount is not None
-    block = program.declare(f"#amount {name}", Kind.NEW_VALUE, loops)
-    rewriter.define(block.ref, loops, within_ends(ends, definition.dimensions, amount))
+    name = f"{owner.name} {len(owner.moves)}"
+    loops = owner.event.loops
     stage = stages.get(move.names[0], Loop(STAGE, STAGE, 1))
-    taken = program.declare(f"#taken {name}", Kind.NEW_VALUE, (*loops, stage))
-    states = sum(each.size for each in program.of_kind(Kind.STATE))
-    program.declare(SHARES_GONE, Kind.NEW_VALUE, (Loop("", "", states),))
+    scratch_loops = (stage,) if owner.by_row else (*loops, stage)
+    taken = program.declare(f"#taken {name}", Kind.NEW_VALUE, scratch_loops).name
     if infects := definition.brings_cases(move):
         program.declare(MOVED_IN, Kind.SETTING)
-    return LoweredMove(move, block.name, taken.name, infects)
+        program.arrays[MOVED_IN] = np.zeros(1)
+    if not move.pool:  # the first move of its pool has the count
+        return LoweredMove(move, owner.moves[-1].amount, taken, infects, is_computed=False)
+    amount = move.share or move.count
+    assert amount is not None
+    if owner.by_row and isinstance(amount, Ref) and amount.subscripts == (over(loops[0]),):
+        column = program.blocks.get(amount.name)
+        if column and column.kind == Kind.CONSTANT:
+            return LoweredMove(move, column.name, taken, infects, is_computed=False)
+    block = program.declare(f"#amount {name}", Kind.NEW_VALUE, loops)
+    block.shared = owner.by_row
+    ends = [ref for ref in (move.source, move.target) if ref]
+    rewriter.define(block.ref, loops, within_ends(ends, definition.dimensions, amount))
+    return LoweredMove(move, block.name, taken, infects)
+
+
+def _declare_queues(events: list[LoweredEvent], program: Program) -> None:
+    """Give a queue to each event over rows, and one to all other times that do not repeat."""
+
+    def declare(name: str, sources: list[str], entries: Array, event: int) -> None:
+        loops = (Loop("", "", len(entries)),)
+        times = program.declare(f"#queue times {name}", Kind.CONSTANT, loops)
+        listed = program.declare(f"#queue entries {name}", Kind.CONSTANT, loops)
+        program.queues.append(Queue(times.name, listed.name, tuple(sources), entries, event))
+
+    dated: list[LoweredEvent] = []
+    numbers: list[Array] = []
+    first = 0
+    for each in events:
+        if each.by_row:
+            declare(each.name, each.times, np.arange(each.rows), first)
+            each.is_queued = True
+        elif each.times and not each.repeat:
+            dated.append(each)
+            numbers += [first + np.arange(each.size)] * len(each.times)
+        first += each.size
+    if sum(map(len, numbers)) >= _SHORTEST_QUEUE:
+        declare("", [name for each in dated for name in each.times], np.concatenate(numbers), -1)
+        for each in dated:
+            each.is_queued = True
+
+
+def _mark_shared(program: Program) -> None:
+    """Share the constants that are larger than any compartment.
+
+    A value for each stratum stays with its run, since fits and studies often vary it.
+    """
+    largest = max(block.size for block in program.of_kind(Kind.STATE))
+    for block in program.of_kind(Kind.CONSTANT):
+        block.shared = block.size >= max(_SMALLEST_SHARED, largest + 1) and block.name != LITERALS
 
 
 def _mark_live(program: Program) -> None:

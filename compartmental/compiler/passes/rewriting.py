@@ -6,8 +6,10 @@ import math
 from dataclasses import replace
 from itertools import combinations
 
+import numpy as np
+
 from compartmental.compiler.passes.zero_over_zero import ZeroOverZero
-from compartmental.compiler.program import Block, Kind, Program, Statement
+from compartmental.compiler.program import Block, Kind, Program, Statement, row_lists
 from compartmental.expressions.functions import COMPARISONS, JUMPS
 from compartmental.expressions.tree import (
     ZERO,
@@ -25,8 +27,10 @@ from compartmental.expressions.tree import (
     free_loops,
     is_call,
     map_children,
+    matching_rows,
     negate,
     refs,
+    subscripts_of,
     transform,
     walk,
 )
@@ -52,6 +56,7 @@ class Rewriter:
         value = self._literals(transform(value, without_mod))
         value = transform(value, self.zero_over_zero.made_safe)
         value = transform(value, self._sparse_sum)
+        self._declare_columns(value)
         if self.program.blocks[target.name].kind in (Kind.VARIABLE, Kind.RATE, Kind.TEST):
             value = transform(value, self._hoist_jump)
         self._add(Statement(target, loops, value))
@@ -87,6 +92,20 @@ class Rewriter:
     def _block(self, key: object, stem: str, kind: Kind, loops: tuple[Loop, ...]) -> Block:
         self.made[key] = self.program.declare(f"#{stem} {len(self.made)}", kind, loops)
         return self.made[key]
+
+    def _declare_columns(self, expr: Expr) -> None:
+        """Put in the frame each column of labels that generated code looks up."""
+        program = self.program
+        for node in walk(expr):
+            for column in (s.column for s in subscripts_of(node) if s.column):
+                program.declare_array(column.name, column.positions)
+            if isinstance(node, Sum) and (match := matching_rows(node)):
+                assert match.key.column is not None
+                keys = match.key.column.positions
+                starts, rows = row_lists(match.key.column)
+                counts = np.bincount(keys, minlength=match.key.size)
+                program.declare_array(starts, np.append(0, np.cumsum(counts)))
+                program.declare_array(rows, np.argsort(keys, kind="stable"))
 
     def _add(self, statement: Statement) -> None:
         program, name = self.program, statement.target.name
@@ -140,6 +159,8 @@ class Rewriter:
         if not isinstance(expr, Sum) or expr.loop.size < _SHORTEST_SPARSE_SUM:
             return expr
         for factor in factors(expr.body)[0]:
+            if any(s.column for s in subscripts_of(factor)):
+                continue
             if isinstance(factor, Ref) and self.program.blocks[factor.name].kind == Kind.CONSTANT:
                 subscripts = list(factor.subscripts)
                 axes = [k for k, s in enumerate(subscripts) if s.variable == expr.loop.variable]

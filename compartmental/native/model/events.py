@@ -1,4 +1,9 @@
-"""Fire the events that are due, in the same way for every backend."""
+"""Fire the events that are due, in the same way for every backend.
+
+The pending event with the lowest number fires next. A *window* is a pair (first, last) of event
+numbers, outside which no event is pending. In a model with many events, each firing computes again
+only what `System.readers` lists for the slots that it changed, and tests only those triggers.
+"""
 
 from __future__ import annotations
 
@@ -23,23 +28,43 @@ from compartmental.compiler.timetable import (
     END_OF_MOVES,
     END_OF_STRATA,
     FIRST_MOVE,
+    IS_COMPUTED,
+    KEEPS_STAGE,
     ONCE,
+    QUEUE,
+    QUEUE_ENTRIES,
+    QUEUE_EVENT,
+    QUEUE_LENGTH,
+    QUEUE_TIMES,
     RECHECK,
-    SHARE_GONE,
     SNAPSHOT,
+    STAGES,
+    TAKEN,
     TEST,
 )
 from compartmental.expressions.evaluation import Array
 from compartmental.native.jit.intrinsics import call, view
 from compartmental.native.jit.kernel import kernel
 from compartmental.native.model.faults import BAD_VALUE, ENDLESS_EVENTS
-from compartmental.native.model.frames import next_due, recompute, refresh
-from compartmental.native.model.moves import DRAWN, REAL, REPLAYED, WHOLE, deliver, take
+from compartmental.native.model.frames import first_after, next_due, recompute, refresh
+from compartmental.native.model.moves import (
+    DRAWN,
+    INTEGER,
+    REAL,
+    REPLAYED,
+    add_to_totals,
+    deliver,
+    forget_shares,
+    source_slot,
+    take,
+    target_slot,
+)
 from compartmental.native.model.system import System
 
+Window = tuple[int, int]
 _MOST_ROUNDS = 1000
 _MODES = 4
-"""An entry point takes one integer: the length of `chance` times this, plus the mode."""
+"""An entry point takes one integer: the length of `draws` times this, plus the mode."""
 
 
 @kernel(inline=True)
@@ -54,9 +79,9 @@ def tests_changed(system: System, frame: Array) -> bool:
         Whether any trigger differs from what `fire_events` last saw.
     """
     changed = False
-    for event in range(len(system.events)):
-        test, own = system.events[event, TEST], system.memory + PER_EVENT + 3 * event
-        if test >= 0 and frame[own + SPENT] == 0:
+    for event in system.triggered:
+        test, own = system.events[event, TEST], _memory_of(system, event)
+        if frame[own + SPENT] == 0:
             changed |= (frame[test] != 0) != (frame[own + WAS_TRUE] != 0)
     return changed
 
@@ -70,13 +95,13 @@ def fire_events(system: System, frame: Array, whole: bool) -> int:
     Args:
         system: The model.
         frame: A fresh frame, which is left fresh.
-        whole: Whether counts must stay whole numbers. A move that needs a random draw is then a
-            fault: only a `Stepper` makes those.
+        whole: Whether counts must stay integers. A move that needs a random draw is then an
+            error: only a `Stepper` makes those.
 
     Returns:
-        The number of events fired, or -1 with a fault.
+        The number of events fired, or -1 if the frame records an error.
     """
-    return _fire(system, frame, frame, WHOLE if whole else REAL)
+    return _fire(system, frame, frame, INTEGER if whole else REAL)
 
 
 @kernel(inline=True)
@@ -86,29 +111,29 @@ def fire_random_events(system: System, frame: Array, whole: bool, stream: Array)
     Args:
         system: The model.
         frame: A fresh frame.
-        whole: Whether counts must stay whole numbers.
+        whole: Whether counts must stay integers.
         stream: The run's random stream. A model without moves takes nothing from it.
 
     Returns:
-        The number of events fired, or -1 with a fault.
+        The number of events fired, or -1 if the frame records an error.
     """
     return _fire(system, frame, stream, DRAWN if whole else REAL)
 
 
 @kernel(inline=True)
 def replay_events(system: System, frame: Array, script: Array) -> int:
-    """As `fire_events` with whole counts, where a script gives the outcome of each random draw.
+    """As `fire_events` with integer counts, where a script gives the outcome of each random draw.
 
     Args:
         system: The model.
         frame: A fresh frame.
         script: Floats. The first is set to the number of draws made. Draw `j` has the four from
             `1 + 4 j`: its outcome, which is read and brought within the possible ones, and then
-            its law, which is written. That is `n, p, -1` for a binomial, and `picks, good, bad`
+            its distribution, which is written: `n, p, -1` for a binomial, and `picks, good, bad`
             for a hypergeometric. A draw for which there is no room takes its least outcome.
 
     Returns:
-        The number of events fired, or -1 with a fault.
+        The number of events fired, or -1 if the frame records an error.
     """
     script[0] = 0
     return _fire(system, frame, script, REPLAYED)
@@ -129,10 +154,10 @@ def moved_in(system: System, frame: Array) -> float:
 
 
 @kernel(inline=True)
-def _fire(system: System, frame: Array, chance: Array, mode: int) -> int:
+def _fire(system: System, frame: Array, draws: Array, mode: int) -> int:
     if not system.fire_events:
         return 0
-    call(system.fire_events, frame, chance, system, len(chance) * _MODES + mode)
+    call(system.fire_events, frame, draws, system, len(draws) * _MODES + mode)
     return int(frame[system.memory + FIRED])
 
 
@@ -142,72 +167,148 @@ def entry_point(frame: Array, unused: Array, system: System, packed: int) -> Non
     frame[system.memory + FIRED] = fired
 
 
-def moving_entry_point(frame: Array, chance: Array, system: System, packed: int) -> None:
-    arrays = view(frame, system.size), view(chance, packed // _MODES)
-    frame[system.memory + FIRED] = _fire_all(system, arrays[0], packed % _MODES, arrays[1])
+def moving_entry_point(frame: Array, draws: Array, system: System, packed: int) -> None:
+    source = view(draws, packed // _MODES)
+    fired = _fire_all(system, view(frame, system.size), packed % _MODES, source)
+    frame[system.memory + FIRED] = fired
 
 
 @kernel(inline=True)
-def _fire_all(system: System, frame: Array, mode: int, chance: Array | None) -> int:
+def _fire_all(system: System, frame: Array, mode: int, draws: Array | None) -> int:
     events, memory = system.events, system.memory
-    if frame[0] > frame[memory + LAST_SCHEDULED]:
-        frame[memory + LAST_SCHEDULED], just_before = frame[0], np.nextafter(frame[0], -1.0)
-        for row in range(len(system.schedule)):
-            if next_due(frame, system.schedule, row, just_before) == frame[0]:
-                _queue(system, frame, system.schedule[row, DUE_EVENT])
+    first, last = _queue_scheduled(system, frame)
     fired = 0
+    since_last_row = 0
+    is_fresh, must_test_all = True, True
+    queued_event, end_of_rows = -1, 0
     while True:
-        chosen = -1
-        for event in range(len(events) - 1, -1, -1):
-            own = memory + PER_EVENT + 3 * event
-            if events[event, TEST] >= 0:
-                is_true = frame[events[event, TEST]] != 0
-                if is_true and frame[own + WAS_TRUE] == 0:
-                    _queue(system, frame, event)
-                if not is_true and events[event, RECHECK]:
-                    frame[own + PENDING] = 0
-                frame[own + WAS_TRUE] = is_true
-            if _is_due(system, frame, event):
-                chosen = event
-        if chosen < 0:
+        if must_test_all:
+            first, last = _test_triggers(system, frame, system.triggered, first, last)
+            must_test_all = False
+        while first <= last and not _is_due(system, frame, first):
+            first += 1
+        if first > last and is_fresh:
             return fired
-        fired += 1
-        frame[memory + FAULT_EVENT] = chosen
-        if fired > _MOST_ROUNDS * len(events):
-            frame[memory + FAULT_CODE] = ENDLESS_EVENTS
-            return -1
-        together = range(chosen, events[chosen, END_OF_STRATA])
-        for event in together:
-            if _is_due(system, frame, event) and not events[event, SNAPSHOT]:
-                _new_values(system, frame, event)
-        if chance is not None and not _move(system, frame, chosen, mode, chance):
-            return -1
-        for event in together:
-            if _is_due(system, frame, event) and not _set(system, frame, event, mode != REAL):
-                frame[memory + FAULT_CODE] = BAD_VALUE
+        if first <= last:
+            row = 0
+            queue = events[first, QUEUE]
+            if queue >= 0:
+                if first != queued_event:
+                    queued_event, end_of_rows = first, _due_entries(system, frame, queue)[1]
+                position = end_of_rows - int(frame[_memory_of(system, first) + PENDING])
+                row = int(frame[system.queues[queue, QUEUE_ENTRIES] + position])
+                since_last_row = 0
+            fired += 1
+            since_last_row += 1
+            frame[memory + FAULT_EVENT] = first + len(events) * row
+            if since_last_row > _MOST_ROUNDS * len(events):
+                frame[memory + FAULT_CODE] = ENDLESS_EVENTS
                 return -1
+            together = range(first, min(events[first, END_OF_STRATA], last + 1))
+            for event in together:
+                if _is_due(system, frame, event) and not events[event, SNAPSHOT]:
+                    _new_values(system, frame, event, row)
+            if draws is not None and not _move(system, frame, together, row, mode, draws):
+                return -1
+            for event in together:
+                if _is_due(system, frame, event) and not _set(system, frame, event, row, mode):
+                    frame[memory + FAULT_CODE] = BAD_VALUE
+                    return -1
+            is_fresh = False
+            if len(system.readers):
+                first, last = _follow_changes(system, frame, together, row, last)
+                continue
         refresh(system, frame)
+        is_fresh, must_test_all = True, True
+
+
+@kernel(inline=True)
+def _memory_of(system: System, event: int) -> int:
+    return int(system.memory + PER_EVENT + 3 * event)
 
 
 @kernel(inline=True)
 def _is_due(system: System, frame: Array, event: int) -> bool:
-    own = system.memory + PER_EVENT + 3 * event
+    own = _memory_of(system, event)
     return bool(frame[own + PENDING] > 0 and frame[own + SPENT] == 0)
 
 
+@kernel(inner=True)
+def _due_entries(system: System, frame: Array, queue: int) -> tuple[int, int]:
+    """The first entry of a queue that is due now, and the one after the last."""
+    times, length = system.queues[queue, QUEUE_TIMES], system.queues[queue, QUEUE_LENGTH]
+    start = first_after(frame, times, length, np.nextafter(frame[0], -1.0))
+    return start, first_after(frame, times, length, frame[0])
+
+
 @kernel(inline=True)
-def _queue(system: System, frame: Array, event: int) -> None:
-    frame[system.memory + PER_EVENT + 3 * event + PENDING] += 1
+def _queue_scheduled(system: System, frame: Array) -> Window:
+    """Make the events of this time pending, unless that has been done."""
+    if not frame[0] > frame[system.memory + LAST_SCHEDULED]:
+        return 0, len(system.events) - 1  # a run that is resumed may have any event pending
+    frame[system.memory + LAST_SCHEDULED] = frame[0]
+    first, last = len(system.events), -1
+    just_before = np.nextafter(frame[0], -1.0)
+    for row in range(system.n_unqueued):
+        if next_due(frame, system.schedule, row, just_before) == frame[0]:
+            event = system.schedule[row, DUE_EVENT]
+            _make_pending(system, frame, event)
+            first, last = min(first, event), max(last, event)
+    for queue in range(len(system.queues)):
+        start, end = _due_entries(system, frame, queue)
+        event = system.queues[queue, QUEUE_EVENT]
+        if event >= 0:
+            frame[_memory_of(system, event) + PENDING] = end - start
+            first, last = min(first, event), max(last, event)
+            continue
+        for position in range(start, end):
+            event = int(frame[system.queues[queue, QUEUE_ENTRIES] + position])
+            _make_pending(system, frame, event)
+            first, last = min(first, event), max(last, event)
+    return first, last
+
+
+@kernel(inner=True)
+def _test_triggers(system: System, frame: Array, numbers: Array, first: int, last: int) -> Window:
+    """Make pending those of these events whose conditions have turned true."""
+    for event in numbers:
+        own = _memory_of(system, event)
+        is_true = frame[system.events[event, TEST]] != 0
+        if is_true and frame[own + WAS_TRUE] == 0:
+            _make_pending(system, frame, event)
+        if not is_true and system.events[event, RECHECK]:
+            frame[own + PENDING] = 0
+        frame[own + WAS_TRUE] = is_true
+        if _is_due(system, frame, event):
+            first, last = min(first, event), max(last, event)
+    return first, last
+
+
+@kernel(inline=True)
+def _make_pending(system: System, frame: Array, event: int) -> None:
+    frame[_memory_of(system, event) + PENDING] += 1
     if system.events[event, SNAPSHOT]:
-        _new_values(system, frame, event)
+        _new_values(system, frame, event, 0)
 
 
 @kernel(inline=True)
-def _new_values(system: System, frame: Array, event: int) -> None:
-    for k in range(system.writes[2 * event], system.writes[2 * event + 1], 2):
+def _writes_of(system: System, event: int, row: int) -> range:
+    """The positions in `System.writes` of an event's pairs (new value, target)."""
+    start, end = system.writes[2 * event], system.writes[2 * event + 1]
+    queue = system.events[event, QUEUE]
+    if queue >= 0 and start < end:
+        each_row = (end - start) // system.queues[queue, QUEUE_LENGTH]
+        start, end = start + row * each_row, start + (row + 1) * each_row
+    return range(start, end, 2)
+
+
+@kernel(inner=True)
+def _new_values(system: System, frame: Array, event: int, row: int) -> None:
+    for k in _writes_of(system, event, row):
         recompute(system, frame, system.writes[k])
-    for row in _moves_if_due(system, frame, event):
-        recompute(system, frame, system.moves[row, AMOUNT])
+    for move in _moves_if_due(system, frame, event):
+        if system.moves[move, IS_COMPUTED]:
+            recompute(system, frame, system.moves[move, AMOUNT] + row)
 
 
 @kernel(inline=True)
@@ -217,46 +318,100 @@ def _moves_if_due(system: System, frame: Array, event: int) -> range:
 
 
 @kernel(inline=True)
-def _move(system: System, frame: Array, first: int, mode: int, chance: Array) -> bool:
-    """Make the moves of all the strata that are due, from event `first` on. False with a fault."""
-    strata = range(first, system.events[first, END_OF_STRATA])
+def _move(system: System, frame: Array, strata: range, row: int, mode: int, draws: Array) -> bool:
+    """Make the moves of those of these events that are due. False if there is an error."""
     for event in strata:
-        for row in _moves_if_due(system, frame, event):
-            frame[system.moves[row, SHARE_GONE]] = 0
+        for move in _moves_if_due(system, frame, event):
+            forget_shares(system, frame, move, row)
     for event in strata:
-        for row in _moves_if_due(system, frame, event):
-            fault = take(system, frame, row, mode, chance)
-            if fault:
-                frame[system.memory + FAULT_CODE] = fault
-                frame[system.memory + FAULT_SLOT] = system.moves[row, AMOUNT]
+        for move in _moves_if_due(system, frame, event):
+            error = take(system, frame, move, row, mode, draws)
+            if error:
+                # The amount may be shared, and a run that has failed keeps only a compact frame.
+                scratch = system.moves[move, TAKEN]
+                frame[scratch] = frame[system.moves[move, AMOUNT] + row]
+                frame[system.memory + FAULT_CODE] = error
+                frame[system.memory + FAULT_SLOT] = scratch
                 return False
     for event in strata:
-        for row in _moves_if_due(system, frame, event):
-            deliver(system, frame, row)
+        for move in _moves_if_due(system, frame, event):
+            deliver(system, frame, move, row)
     return True
 
 
 @kernel(inline=True)
-def _set(system: System, frame: Array, event: int, whole: bool) -> bool:
-    own, writes = system.memory + PER_EVENT + 3 * event, system.writes
+def _set(system: System, frame: Array, event: int, row: int, mode: int) -> bool:
+    """Write an event's new values, and note that it has fired. False if a value is invalid."""
+    own, writes = _memory_of(system, event), system.writes
     frame[own + PENDING] -= 1
     frame[own + SPENT] = system.events[event, ONCE]
-    for k in range(writes[2 * event], writes[2 * event + 1], 2):
+    for k in _writes_of(system, event, row):
         value, target = frame[writes[k]], writes[k + 1]
-        sound = not math.isnan(value)
+        is_valid = not math.isnan(value)
         if target >= system.first_state:
             before = frame[target]
-            slack = 1e-9 + 1e-13 * max(abs(before), abs(value))
-            if whole and abs(value - np.rint(value)) <= slack:
-                value = np.rint(value) + 0.0
-            # A solver's own undershoot below 0 is not the event's doing.
-            in_range = value >= min(before, 0.0) - slack
-            in_range |= system.continuous[target - system.first_state] != 0
-            sound = math.isfinite(value) and in_range and (not whole or value == np.rint(value))
+            is_valid = math.isfinite(value)
+            if not system.continuous[target - system.first_state]:
+                slack = 1e-9 + 1e-13 * max(abs(before), abs(value))
+                if mode != REAL and abs(value - np.rint(value)) <= slack:
+                    value = np.rint(value) + 0.0
+                if -slack <= value < 0:
+                    value = 0.0
+                # A solver's own undershoot below 0 is not the event's doing.
+                is_valid &= value >= min(before, 0.0) - slack
+                is_valid &= mode == REAL or value == np.rint(value)
+            add_to_totals(system, frame, target, value - before)
         frame[target] = value
-        if not sound:
+        if not is_valid:
             frame[system.memory + FAULT_SLOT] = target
             return False
     for k in range(writes[2 * event + 1], writes[2 * event + 2]):
         recompute(system, frame, writes[k])
     return True
+
+
+@kernel(inline=True)
+def _follow_changes(system: System, frame: Array, strata: range, row: int, last: int) -> Window:
+    """Compute again what events read of the slots that these have changed, then test triggers."""
+    window = strata.start, last
+    if system.readers[0] == len(system.readers):  # no event reads anything that is computed
+        return window
+    writes, moves = system.writes, system.moves
+    for is_testing in range(2):
+        for event in strata:
+            for k in _writes_of(system, event, row):
+                window = _follow_slot(system, frame, writes[k + 1], is_testing, window)
+            for k in range(writes[2 * event + 1], writes[2 * event + 2]):
+                window = _follow_slot(system, frame, writes[k], is_testing, window)
+            for move in range(system.events[event, FIRST_MOVE], system.events[event, END_OF_MOVES]):
+                source, target = source_slot(system, move, row), target_slot(system, move, row)
+                for stage in range(moves[move, STAGES]):
+                    if frame[moves[move, TAKEN] + stage] == 0:
+                        continue
+                    if source >= 0:
+                        window = _follow_slot(system, frame, source + stage, is_testing, window)
+                    if target >= 0:
+                        slot = target + stage * moves[move, KEEPS_STAGE]
+                        window = _follow_slot(system, frame, slot, is_testing, window)
+    return window
+
+
+@kernel(inner=True)
+def _follow_slot(
+    system: System, frame: Array, slot: int, is_testing: int, window: Window
+) -> Window:
+    """Compute the readers of a changed slot and of its totals, or else test their triggers."""
+    first, last = window
+    start = end = 0
+    state = slot - system.first_state
+    if state >= 0:
+        start, end = system.holders[state], system.holders[state + 1]
+    for k in range(start, end + 1):
+        changed = system.holders[k] if k < end else slot
+        if is_testing:
+            woken = system.woken[system.woken[changed] : system.woken[changed + 1]]
+            first, last = _test_triggers(system, frame, woken, first, last)
+        else:
+            for position in range(system.readers[changed], system.readers[changed + 1]):
+                recompute(system, frame, system.readers[position])
+    return first, last

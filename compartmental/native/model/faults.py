@@ -1,4 +1,4 @@
-"""A kernel cannot raise a useful error. It leaves a fault in the frame, and Python raises it."""
+"""A kernel cannot raise a useful error. It records a code in the frame, and Python raises it."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 
 BAD_RATE, BAD_VALUE, ENDLESS_EVENTS, BAD_SHARE, TOO_MANY_SHARES, BAD_COUNT, NO_STREAM = range(1, 8)
-_WHOLE = "This backend counts individuals: use `round(...)` or `floor(...)`."
+_INTEGER = "This backend counts individuals: use `round(...)` or `floor(...)`."
 _FINITE = "Look for a division by zero, or a logarithm or root of a negative number."
 
 
@@ -32,24 +32,31 @@ def raise_fault(network: Network, frame: Array) -> None:
     if code == BAD_RATE:
         channel = slot - network.rate_slots.start
         raise network.labels.bad_rate(channel, value, t, frame[network.state_slots])
-    each = structure_of(network).timetable.written[number]
+    structure = structure_of(network)
+    row, number = divmod(number, len(structure.timetable.written))
+    each = structure.timetable.written[number]
+    place = each.event.place
+    if each.by_row and (table := structure.written.dimensions[each.event.loops[0].dimension].table):
+        place = table.place(row) or place
     what, remedy = _explain(code, network.labels.slot(slot) if code == BAD_VALUE else "", value)
-    raise CompartmentalError(f"at t = {t:.6g}, {each.title} {what}", remedy, each.event.place)
+    raise CompartmentalError(f"at t = {t:.6g}, {each.title} {what}", remedy, place)
 
 
 def _explain(code: int, target: str, value: float) -> tuple[str, str]:
     """What an event did wrong, and the remedy."""
     if code == ENDLESS_EVENTS:
-        remedy = "Give one of them `once: true`, or tests that its changes cannot turn true again."
+        remedy = (
+            "Give one of them `once: true`, or conditions that its changes cannot turn true again."
+        )
         return "and others keep triggering each other", remedy
     if code == BAD_SHARE:
         return f"moves a share of {value:.10g}", "A share is from 0 to 1: use `min` or `max`."
     if code == TOO_MANY_SHARES:
-        remedy = "They are chances of one individual. Lower them, or use several events."
+        remedy = "They are probabilities for one individual. Lower them, or use several events."
         return "moves shares of one compartment that add up to more than 1", remedy
     if code == NO_STREAM:
         return "moves people at random", "The backend must run on a `native.Stepper`."
-    remedy = _WHOLE if math.isfinite(value) else _FINITE
+    remedy = _INTEGER if math.isfinite(value) else _FINITE
     if code == BAD_COUNT:
         return f"moves {value:.10g} people", "Use `max(0, ...)`." if value < 0 else remedy
     if -math.inf < value < 0:

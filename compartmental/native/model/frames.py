@@ -21,11 +21,12 @@ from compartmental.native.model.system import (
 )
 
 next_due = kernel(inline=True)(timetable.next_due)
+first_after = kernel(inline=True)(timetable.first_after)
 
 
 @kernel(inline=True)
 def refresh(system: System, frame: Array) -> None:
-    """Compute totals, tables, variables, rates and tests, which makes a frame *fresh*.
+    """Compute totals, tables, variables, rates and conditions, which makes a frame *fresh*.
 
     Args:
         system: The model.
@@ -38,7 +39,7 @@ def refresh(system: System, frame: Array) -> None:
 
 @kernel(inline=True)
 def recompute(system: System, frame: Array, slot: int) -> None:
-    """Compute one variable, rate or test. It needs `system_of(network, compute=True)`.
+    """Compute one variable, rate or condition. It needs `system_of(network, compute=True)`.
 
     Args:
         system: The model.
@@ -71,7 +72,7 @@ def differentiate(system: System, frame: Array, change: Array) -> None:
         system: The model.
         frame: A fresh frame.
         change: Laid out as a frame. It gives the changes of the states and parameters, and gets
-            those of the rates and tests.
+            those of the rates and conditions.
     """
     _add_up(system, change)
     call(system.tangent, frame, change, system.table, 0)
@@ -121,7 +122,7 @@ def propensity(system: System, frame: Array, channel: int) -> float:
 
     Returns:
         The rate, or 0 without the reactants. If it is negative or not finite: NaN, and the frame
-        has a fault.
+        records an error.
     """
     rate = frame[system.first_rate + channel] if can_fire(system, frame, channel) else 0.0
     if 0 <= rate < math.inf:
@@ -132,11 +133,11 @@ def propensity(system: System, frame: Array, channel: int) -> float:
 
 @kernel(inline=True)
 def blame_rate(system: System, frame: Array, channel: int) -> None:
-    """Record that a rate is unsound, for `raise_fault`.
+    """Record that a rate is negative or not finite, for `raise_fault`.
 
     Args:
         system: The model.
-        frame: Holds the rate, and gets the fault.
+        frame: Holds the rate, and gets the error.
         channel: The number of a channel.
     """
     frame[system.memory + FAULT_CODE] = BAD_RATE
@@ -154,19 +155,6 @@ def _add_up(system: System, frame: Array) -> None:
 
 
 @kernel(inline=True)
-def rows_passed(data: Array, start: int, length: int, t: float) -> int:
-    """How many of a table's times are at or before `t`."""
-    low, high = 0, length
-    while low < high:
-        middle = (low + high) // 2
-        if data[start + middle] <= t:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
-@kernel(inline=True)
 def table_data(system: System, frame: Array, row: int) -> Array:
     """A pointer to the array that holds the times and values of a row of `system.series`."""
     return pointer_to(frame if system.series[row, TABLE_IN_FRAME] else system.series_data)
@@ -178,7 +166,7 @@ def table_value(system: System, frame: Array, row: int, t: float) -> float:
     series, data = system.series, table_data(system, frame, row)
     start, length = series[row, TABLE_START], series[row, TABLE_LENGTH]
     to_values = series[row, TABLE_VALUES] - start
-    passed = rows_passed(data, start, length, t)
+    passed = first_after(data, start, length, t)
     k = start + max(passed - 1, 0)
     value = data[k + to_values]
     if series[row, TABLE_LINEAR] and 0 < passed < length:

@@ -12,12 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from compartmental.compiler.codegen.source import Source
+from compartmental.compiler.event_dependencies import event_readers, follower_slots
 from compartmental.compiler.network import Network, structure_of
 from compartmental.compiler.passes.lowering import MOVED_IN, rate_block
 from compartmental.compiler.passes.tables import is_linear
 from compartmental.compiler.program import Kind, Program
 from compartmental.compiler.structure import Structure
-from compartmental.compiler.timetable import as_rows
+from compartmental.compiler.timetable import TEST, as_rows
 from compartmental.expressions.evaluation import Array
 from compartmental.native.jit.kernel import address_of, generate
 from compartmental.native.model import events, intervals, stops
@@ -58,7 +59,8 @@ def _linked(network: Network, compute: bool, tangent: bool, enclose: bool) -> Sy
         wanted = {"update": True, "tangent": tangent, "bound": watches, "enclose": enclose}
         wanted["compute"] = compute or watches or bool(len(system.events))
         wanted["fire_events"] = bool(len(system.events))
-        wanted["next_stop"] = watches or bool(len(system.schedule) + len(system.series))
+        listed = len(system.schedule) + len(system.queues) + len(system.series)
+        wanted["next_stop"] = watches or listed > 0
         if missing := [name for name in wanted if wanted[name] and not getattr(system, name)]:
             addresses: dict[str, Any] = {name: _address(name, source, system) for name in missing}
             system = replace(system, **addresses)
@@ -79,48 +81,66 @@ def _address(name: str, source: Source, system: System) -> int:
 
 
 def _build(network: Network) -> tuple[Source, System]:
-    structure, first_state = structure_of(network), network.state_slots.start
+    structure = structure_of(network)
     lowered, program, table = structure.lowered, structure.program, structure.timetable
-    source, updated = Source(program), dict.fromkeys(s.target.name for s in program.updates())
+    first_state = network.state_slots.start
+    source = Source(program)
+    updated = dict.fromkeys(s.target.name for s in program.updates())
     kinks = [(k, n in program.stateful) for n in program.kinks for k in program.slots_of([n])]
-    followers = [program.slots_of(each.followers) for each in table.written]
-    writes = [own.ravel() for pair in zip(table.writes, followers, strict=True) for own in pair]
+    pairs = zip(table.writes, follower_slots(lowered, table), strict=True)
+    changed, changed_by = _ragged_columns(structure.changes, 0)
+    guarded, guarded_by = _ragged_columns(structure.sides.guards, first_state)
+    readers = woken = np.zeros(0, np.int64)
+    if (affected := event_readers(lowered, table)) is not None:
+        readers, woken = (_ragged_columns(each, 0)[0] for each in affected)
     return source, System(
-        program.size,
-        source.table,
-        network.setting_slots.start,
-        network.setting_slots.stop - network.setting_slots.start,
-        first_state,
-        network.n_states,
-        network.rate_slots.start,
-        network.n_channels,
-        program.blocks[lowered.infected].offset,
-        structure.memory.start,
-        any(rate_block(name) in program.drifting for name in lowered.reactions),
-        _ragged_columns(structure.totals.tocsr(), first_state)[0],
-        *_ragged_columns(structure.changes, 0),
-        *_ragged_columns(structure.sides.guards, first_state),
-        program.slots_of([name for name in updated if name in program.timed]),
-        program.slots_of([name for name in program.jumps if name not in program.stateful]),
-        _crossings(program),
-        *_series(structure),
-        bool(program.of_kind(Kind.CELLS)),
-        table.events,
-        table.schedule,
-        ragged(writes),
-        network.continuous.astype(np.int64),
-        table.moves,
-        program.blocks[MOVED_IN].offset if MOVED_IN in program.blocks else -1,
-        as_rows(kinks, 2),
+        size=program.size,
+        compact_size=program.compact_size,
+        table=source.table,
+        first_setting=network.setting_slots.start,
+        n_settings=network.setting_slots.stop - network.setting_slots.start,
+        first_state=first_state,
+        n_states=network.n_states,
+        first_rate=network.rate_slots.start,
+        n_channels=network.n_channels,
+        infected=program.blocks[lowered.infected].offset,
+        memory=structure.memory.start,
+        drifts=any(rate_block(name) in program.drifting for name in lowered.reactions),
+        totals=_ragged_columns(structure.totals.tocsr(), first_state)[0],
+        changed=changed,
+        changed_by=changed_by,
+        guarded=guarded,
+        guarded_by=guarded_by,
+        timed=program.slots_of([name for name in updated if name in program.timed]),
+        switches=program.slots_of([n for n in program.jumps if n not in program.stateful]),
+        crossings=_crossings(program),
+        **_series(structure),
+        has_own_tables=bool(program.of_kind(Kind.CELLS)),
+        events=table.events,
+        schedule=table.schedule,
+        n_unqueued=table.n_unqueued,
+        queues=table.queues,
+        triggered=np.flatnonzero(table.events[:, TEST] >= 0),
+        writes=ragged([own.ravel() for pair in pairs for own in pair]),
+        continuous=network.continuous.astype(np.int64),
+        moves=table.moves,
+        shifts=table.shifts,
+        holders=_ragged_columns(structure.totals, network.state_slots.stop)[0],
+        readers=readers,
+        woken=woken,
+        moved_in=program.blocks[MOVED_IN].offset if MOVED_IN in program.blocks else -1,
+        kinks=as_rows(kinks, 2),
     )
 
 
 def ragged(lists: Sequence[Array]) -> Array:
+    """Pack lists into one table, in the form that `System` describes."""
     starts = np.cumsum([len(lists) + 1, *map(len, lists)])
     return np.concatenate([starts, *lists]).astype(np.int64)
 
 
 def _ragged_columns(matrix: sparse.sparray, shift: int) -> tuple[Array, Array]:
+    """The indices of a compressed matrix, plus `shift`, as a ragged table; and its values."""
     head = len(matrix.indptr)
     slots = np.concatenate([matrix.indptr + head, matrix.indices + shift]).astype(np.int64)
     return slots, np.concatenate([np.zeros(head), matrix.data])
@@ -137,7 +157,7 @@ def _crossings(program: Program) -> Array:
     return as_rows(rows, 4)
 
 
-def _series(structure: Structure) -> tuple[Array, Array]:
+def _series(structure: Structure) -> dict[str, Any]:
     """`System.series` and `System.series_data`."""
     program = structure.program
     rows = []
@@ -160,4 +180,4 @@ def _series(structure: Structure) -> tuple[Array, Array]:
             for k in range(block.size):
                 first_value = values.offset + k * times.size
                 rows.append((block.offset + k, times.offset, times.size, linear, first_value, 1))
-    return as_rows(rows, 6), np.concatenate(data)
+    return {"series": as_rows(rows, 6), "series_data": np.concatenate(data)}

@@ -1,6 +1,8 @@
-"""Move people from one compartment to another, for an event.
+"""Move individuals from one compartment to another, for an event.
 
-The moves of an event all take their people before any delivers them, so that nobody moves twice.
+All the moves of an event take their individuals before any delivers them, so nobody moves twice.
+`number` is a row of `System.moves`. `row` is the row of the event's table if it fires by row, and
+otherwise 0.
 """
 
 from __future__ import annotations
@@ -12,13 +14,18 @@ import numpy as np
 from compartmental.compiler.timetable import (
     AMOUNT,
     INFECTS,
+    IS_CONTINUOUS,
     IS_SHARE,
     KEEPS_STAGE,
+    POOL,
     SHARE_GONE,
+    SHORTFALL,
     SOURCE,
+    SOURCE_SHIFTS,
     STAGES,
     TAKEN,
     TARGET,
+    TARGET_SHIFTS,
 )
 from compartmental.expressions.evaluation import Array
 from compartmental.native.jit.intrinsics import as_words
@@ -26,103 +33,190 @@ from compartmental.native.jit.kernel import kernel
 from compartmental.native.model.faults import BAD_COUNT, BAD_SHARE, NO_STREAM, TOO_MANY_SHARES
 from compartmental.native.model.system import System
 from compartmental.native.random.samplers import binomial
+from compartmental.native.random.streams import uniform
 
-REAL, WHOLE, DRAWN, REPLAYED = range(4)
-"""How counts change: as real numbers; or as whole numbers, where `chance` is nothing, a random
-stream, or a script of outcomes."""
+REAL, INTEGER, DRAWN, REPLAYED = range(4)
+"""The modes in which counts change. In the first they are real numbers, and in the others integers.
+The argument `draws` is a random stream for `DRAWN`, a script of outcomes for `REPLAYED`, and
+otherwise unused."""
 _SLACK = 1e-9
+_MOST_SINGLE_PICKS = 16
+
+
+@kernel(inline=True)
+def source_slot(system: System, number: int, row: int) -> int:
+    """The slot of the first stage of a move's source, or -1."""
+    first = system.moves[number, SOURCE]
+    return first + system.shifts[system.moves[number, SOURCE_SHIFTS] + row] if first >= 0 else -1
+
+
+@kernel(inline=True)
+def target_slot(system: System, number: int, row: int) -> int:
+    """The slot of the first stage of a move's target, or -1."""
+    first = system.moves[number, TARGET]
+    return first + system.shifts[system.moves[number, TARGET_SHIFTS] + row] if first >= 0 else -1
+
+
+@kernel(inline=True)
+def add_to_totals(system: System, frame: Array, slot: int, change: float) -> None:
+    """Add the change of the state at `slot` to each total that includes it."""
+    holders, state = system.holders, slot - system.first_state
+    for k in range(holders[state], holders[state + 1]):
+        frame[holders[k]] += change
+
+
+@kernel(inline=True)
+def forget_shares(system: System, frame: Array, number: int, row: int) -> None:
+    """Note that no share of a move's source has been taken yet."""
+    if system.moves[number, IS_SHARE]:
+        frame[_share_gone_slot(system, number, row)] = 0
 
 
 @kernel(inner=True)
-def take(system: System, frame: Array, row: int, mode: int, chance: Array) -> int:
-    """Take one move's people out of their source. It returns 0, or the code of a fault."""
-    move = system.moves[row]
-    if move[IS_SHARE]:
-        return _take_share(frame, move, mode, chance)
-    return _take_count(frame, move, mode, chance)
+def take(system: System, frame: Array, number: int, row: int, mode: int, draws: Array) -> int:
+    """Take one move's individuals out of their source. Returns 0, or the code of an error."""
+    moves = system.moves
+    if moves[number, IS_CONTINUOUS]:
+        mode = REAL
+    if moves[number, IS_SHARE]:
+        return _take_share(system, frame, number, row, mode, draws)
+    if moves[number, POOL] == 0:  # the first move of its pool has taken them
+        return 0
+    return _take_count(system, frame, number, row, mode, draws)
 
 
 @kernel(inline=True)
-def deliver(system: System, frame: Array, row: int) -> None:
-    move = system.moves[row]
-    for stage in range(move[STAGES]):
-        people = frame[move[TAKEN] + stage]
-        if move[TARGET] >= 0:
-            frame[move[TARGET] + stage * move[KEEPS_STAGE]] += people
-        if move[INFECTS]:
-            frame[system.moved_in] += people
+def deliver(system: System, frame: Array, number: int, row: int) -> None:
+    """Put those whom a move has taken in its target, and bring the totals up to date."""
+    moves = system.moves
+    source, target = source_slot(system, number, row), target_slot(system, number, row)
+    for stage in range(moves[number, STAGES]):
+        moved = frame[moves[number, TAKEN] + stage]
+        if source >= 0:
+            add_to_totals(system, frame, source + stage, -moved)
+        if target >= 0:
+            slot = target + stage * moves[number, KEEPS_STAGE]
+            frame[slot] += moved
+            add_to_totals(system, frame, slot, moved)
+        if moves[number, INFECTS]:
+            frame[system.moved_in] += moved
 
 
 @kernel(inline=True)
-def _take_share(frame: Array, move: Array, mode: int, chance: Array) -> int:
+def _share_gone_slot(system: System, number: int, row: int) -> int:
+    shift = source_slot(system, number, row) - system.moves[number, SOURCE]
+    return int(system.moves[number, SHARE_GONE] + shift)
+
+
+@kernel(inline=True)
+def _available(count: float, mode: int) -> float:
+    """How many can leave a state. A solver may have left it just below 0."""
+    return max(count if mode == REAL else np.floor(count), 0.0)
+
+
+@kernel(inline=True)
+def _take_share(
+    system: System, frame: Array, number: int, row: int, mode: int, draws: Array
+) -> int:
     """Several shares of one source are a multinomial draw: each is drawn among those left."""
-    share, left = frame[move[AMOUNT]], 1 - frame[move[SHARE_GONE]]
+    moves, source = system.moves, source_slot(system, number, row)
+    gone = _share_gone_slot(system, number, row)
+    share = frame[moves[number, AMOUNT] + row]
+    left = 1 - frame[gone]
     if not 0 <= share <= 1 + _SLACK:
         return BAD_SHARE
     if share > left + _SLACK:
         return TOO_MANY_SHARES
-    frame[move[SHARE_GONE]] += share
+    frame[gone] += share
     among_left = 0.0 if share == 0 else 1.0 if share >= left - 1e-15 else share / left
-    for stage in range(move[STAGES]):
-        there = frame[move[SOURCE] + stage]
-        people = there * among_left
-        if mode != REAL and 0 < people < there:
-            if mode == WHOLE:
+    for stage in range(moves[number, STAGES]):
+        there = _available(frame[source + stage], mode)
+        moved = there * among_left
+        if mode != REAL and 0 < moved < there:
+            if mode == INTEGER:
                 return NO_STREAM
-            people = _draw(mode, chance, there, among_left, -1.0)
-        frame[move[TAKEN] + stage], frame[move[SOURCE] + stage] = people, there - people
+            moved = _draw(mode, draws, there, among_left, -1.0)
+        frame[moves[number, TAKEN] + stage] = moved
+        frame[source + stage] -= moved
     return 0
 
 
 @kernel(inline=True)
-def _take_count(frame: Array, move: Array, mode: int, chance: Array) -> int:
-    """Those who move are picked at random, whatever their stage."""
-    count, later = frame[move[AMOUNT]], 0.0
-    for stage in range(move[STAGES] if move[SOURCE] >= 0 else 0):
-        later += frame[move[SOURCE] + stage]
+def _take_count(system: System, frame: Array, first: int, row: int, mode: int, draws: Array) -> int:
+    """Draw without replacement from all the stages of all the sources of a pool."""
+    moves = system.moves
+    count = frame[moves[first, AMOUNT] + row]
     if not count >= -_SLACK:
         return BAD_COUNT
-    count = max(min(count, later) if move[SOURCE] >= 0 else count, 0.0)
-    is_whole = abs(count - np.rint(count)) <= _SLACK + 1e-13 * count
-    if not (is_whole or (mode == REAL and math.isfinite(count))):
+    pool = range(first, first + moves[first, POOL] if moves[first, SOURCE] >= 0 else first)
+    remaining = 0.0
+    for number in pool:
+        source = source_slot(system, number, row)
+        for stage in range(moves[number, STAGES]):
+            remaining += _available(frame[source + stage], mode)
+    if moves[first, SOURCE] >= 0 and count > remaining:
+        if moves[first, SHORTFALL] >= 0 and remaining * (1 + _SLACK) + _SLACK < count < math.inf:
+            frame[moves[first, SHORTFALL]] += count - remaining
+        count = remaining
+    count = max(count, 0.0)
+    is_integer = abs(count - np.rint(count)) <= _SLACK + 1e-13 * count
+    if not (is_integer or (mode == REAL and math.isfinite(count))):
         return BAD_COUNT
-    count = count if mode == REAL else np.rint(count)
-    frame[move[TAKEN]] = count
-    for stage in range(move[STAGES] if move[SOURCE] >= 0 else 0):
-        there = frame[move[SOURCE] + stage]
-        people = 0.0 if count <= 0 else there if count >= later else count * (there / later)
-        if mode != REAL and 0 < people < min(there, count):
-            if mode == WHOLE:
-                return NO_STREAM
-            people = _draw(mode, chance, count, there, later - there)
-        frame[move[TAKEN] + stage], frame[move[SOURCE] + stage] = people, there - people
-        count, later = count - people, later - there
+    if mode != REAL:
+        count = np.rint(count)
+    frame[moves[first, TAKEN]] = count
+    for number in pool:
+        source = source_slot(system, number, row)
+        for stage in range(moves[number, STAGES]):
+            there = _available(frame[source + stage], mode)
+            moved = (
+                0.0 if count <= 0 else there if count >= remaining else count * (there / remaining)
+            )
+            if mode != REAL and 0 < moved < min(there, count):
+                if mode == INTEGER:
+                    return NO_STREAM
+                moved = _draw(mode, draws, count, there, remaining - there)
+            frame[moves[number, TAKEN] + stage] = moved
+            frame[source + stage] -= moved
+            count -= moved
+            remaining -= there
     return 0
 
 
 @kernel(inner=True)
-def _draw(mode: int, chance: Array, n: float, a: float, b: float) -> float:
+def _draw(mode: int, draws: Array, n: float, a: float, b: float) -> float:
     """Binomial(n, a) if `b` is negative; else how many of `n`, picked from `a + b`, are of `a`."""
     if mode == DRAWN:
-        stream = as_words(chance)
+        stream = as_words(draws)
         return binomial(stream, n, a) if b < 0 else _hypergeometric(stream, n, a, b)
-    cell, outcome = 1 + 4 * int(chance[0]), 0.0
-    chance[0] += 1
-    if cell + 4 <= len(chance):
-        outcome, chance[cell + 1], chance[cell + 2], chance[cell + 3] = chance[cell], n, a, b
+    cell = 1 + 4 * int(draws[0])
+    draws[0] += 1
+    outcome = 0.0
+    if cell + 4 <= len(draws):
+        outcome = draws[cell]
+        draws[cell + 1], draws[cell + 2], draws[cell + 3] = n, a, b
     return min(outcome, n) if b < 0 else min(max(outcome, n - b), n, a)
 
 
 @kernel(inline=True)
 def _hypergeometric(stream: Array, picks: float, good: float, bad: float) -> float:
-    """Toss a coin for everyone, and pick those with heads first. Either all of them are picked, or
-    none of the others is; so each round halves the number of people in doubt."""
+    """Count the `good` individuals among `picks` that are drawn without replacement.
+
+    Toss a coin for everyone, and pick those with heads first. Either all of them are picked, or
+    none of the others is, so each round halves the number undecided. The last few picks are made
+    one at a time.
+    """
     picked = 0.0
     while picks > 0 and good > 0 and bad > 0:
-        good_heads, bad_heads = binomial(stream, good, 0.5), binomial(stream, bad, 0.5)
-        if good_heads + bad_heads <= picks:
-            picked, picks = picked + good_heads, picks - good_heads - bad_heads
-            good, bad = good - good_heads, bad - bad_heads
+        if picks <= _MOST_SINGLE_PICKS:
+            good_taken = 1.0 if uniform(stream) * (good + bad) < good else 0.0
+            bad_taken = 1.0 - good_taken
         else:
-            good, bad = good_heads, bad_heads
+            good_taken, bad_taken = binomial(stream, good, 0.5), binomial(stream, bad, 0.5)
+        if good_taken + bad_taken <= picks:
+            picked += good_taken
+            picks -= good_taken + bad_taken
+            good, bad = good - good_taken, bad - bad_taken
+        else:
+            good, bad = good_taken, bad_taken
     return picked + min(picks, good)

@@ -9,13 +9,14 @@ import math
 
 import numpy as np
 
+from compartmental.compiler.timetable import QUEUE_LENGTH, QUEUE_TIMES
 from compartmental.expressions.evaluation import Array
 from compartmental.native.jit.intrinsics import call, view
 from compartmental.native.jit.kernel import kernel
 from compartmental.native.model.frames import (
+    first_after,
     move_to,
     next_due,
-    rows_passed,
     table_data,
     table_value,
 )
@@ -92,8 +93,8 @@ def next_stop(system: System, frame: Array, bounds: Array, until: float, frozen:
         frame: A fresh frame.
         bounds: Scratch space of three times the length of a frame.
         until: How far to look.
-        frozen: Whether the state is taken to stand still, so that tests of state and time count
-            too.
+        frozen: Whether the state is taken to stand still, so that conditions on state and time
+            count too.
 
     Returns:
         The first such time after the frame's, or else `until`. The new values hold from that very
@@ -104,15 +105,15 @@ def next_stop(system: System, frame: Array, bounds: Array, until: float, frozen:
 
 @kernel(inline=True)
 def next_kink(system: System, frame: Array, bounds: Array, until: float, frozen: bool) -> float:
-    """As `next_stop`, but also where a `min`, `max` or `abs` makes a rate's slope in time jump.
+    """As `next_stop`, but also where a `min`, `max` or `abs` makes a rate's time derivative jump.
 
     Args:
         system: The model.
         frame: A fresh frame.
         bounds: Scratch space of three times the length of a frame.
         until: How far to look.
-        frozen: Whether the state is taken to stand still, so that tests of state and time count
-            too.
+        frozen: Whether the state is taken to stand still, so that conditions on state and time
+            count too.
 
     Returns:
         The first such time after the frame's, or else `until`.
@@ -142,12 +143,17 @@ def listed_entry_point(frame: Array, bounds: Array, system: System, flags: int) 
 @kernel(inline=True)
 def _next_listed(system: System, frame: Array, until: float) -> float:
     now = frame[0]
-    for row in range(len(system.schedule)):
+    for row in range(system.n_unqueued):
         until = min(until, next_due(frame, system.schedule, row, now))
+    for row in range(len(system.queues)):
+        start, length = system.queues[row, QUEUE_TIMES], system.queues[row, QUEUE_LENGTH]
+        passed = first_after(frame, start, length, now)
+        if passed < length:
+            until = min(until, frame[start + passed])
     for row in range(len(system.series)):
         start, length = system.series[row, TABLE_START], system.series[row, TABLE_LENGTH]
         times = table_data(system, frame, row)
-        passed = rows_passed(times, start, length, now)
+        passed = first_after(times, start, length, now)
         if passed < length:
             until = min(until, times[start + passed])
     return until
@@ -156,7 +162,9 @@ def _next_listed(system: System, frame: Array, until: float) -> float:
 @kernel(inline=True)
 def _look_ahead(system: System, frame: Array, bounds: Array, until: float, flags: int) -> float:
     """The slots to watch are listed backwards from the end of `bounds`."""
-    now, until, watched = frame[0], _next_listed(system, frame, until), 0
+    now = frame[0]
+    until = _next_listed(system, frame, until)
+    watched = 0
     for slot in system.switches:
         watched += 1
         bounds[-watched] = slot
@@ -181,7 +189,9 @@ def _first_jump(system: System, frame: Array, bounds: Array, watched: int, until
     at a spacing that grows to `_FINEST_SCAN` of the span.
     """
     now = start = frame[0]
-    stride, spacing, unsettled = until - now, 0.0, 0
+    stride = until - now
+    spacing = 0.0
+    unsettled = 0
     while start < until:
         end = min(max(start + stride, np.nextafter(start, math.inf)), until)
         bound(system, frame, bounds, start, end)
@@ -211,7 +221,9 @@ def _first_jump(system: System, frame: Array, bounds: Array, watched: int, until
 
 @kernel
 def _differs(system: System, frame: Array, bounds: Array, watched: int, t: float) -> bool:
-    now, differs = frame[0], False
+    """Whether any watched slot has another value at time `t`. The frame is left as it was."""
+    now = frame[0]
+    differs = False
     for k in range(1, watched + 1):
         bounds[2 * int(bounds[-k])] = frame[int(bounds[-k])]
     move_to(system, frame, t)

@@ -21,7 +21,9 @@ class System(Record):
     """A network in the form that kernels take. Get one from `system_of`."""
 
     size: int
-    """The length of a frame."""
+    """The length of a full frame."""
+    compact_size: int
+    """The length of a frame without the shared constants."""
     table: Integers
     first_setting: int
     n_settings: int
@@ -58,18 +60,30 @@ class System(Record):
     """Whether any table is in the frame, so that it may differ between runs."""
     events: IntegerRows
     schedule: IntegerRows
-    """These two are those of `compiler.timetable`, which names their columns."""
+    n_unqueued: int
+    queues: IntegerRows
+    """These four are those of `compiler.timetable`, which names their columns."""
+    triggered: Integers
+    """The numbers of the events that have a trigger."""
     writes: Integers
     """Ragged: for event `e`, item `2 e` holds pairs (new value, target), and item `2 e + 1` the
     parameters that follow."""
     continuous: Integers
     """For each state, 1 if it may be negative."""
     moves: IntegerRows
-    """That of `compiler.timetable`."""
+    shifts: Integers
+    """These two are those of `compiler.timetable`."""
+    holders: Integers
+    """Ragged, for each state: the slots of the totals that include it."""
+    readers: Integers
+    """Ragged, for each slot up to the last total: the slots that triggers and new values need, and
+    that depend on this one, in rising order. It is empty if events refresh the whole frame."""
+    woken: Integers
+    """Ragged, for the same slots: the events whose triggers are among the `readers`."""
     moved_in: int
     """The slot that counts those whom events have moved into the infected compartments, or -1."""
     kinks: IntegerRows
-    """Rows of (slot, reads the state): each turns where the slope of a rate in time jumps."""
+    """Rows of (slot, reads the state): each turns where the time derivative of a rate jumps."""
     # Addresses of code, or 0 where the model has no use for it and it is never compiled.
     update: int = 0
     compute: int = 0

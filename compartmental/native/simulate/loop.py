@@ -77,7 +77,8 @@ def simulate(
     With `rows`, those runs go on in place and nothing is recorded. Without, each run is started
     and recorded, and the first that fails is left in `run`. Returns where it stopped.
     """
-    row, width = pointer_to(run.row), len(run.row)
+    row = pointer_to(run.row)
+    width = rows.shape[1] if len(rows) else len(method.initial)
     for number in range(first, last):
         start = pointer_to(rows[number]) if len(rows) else pointer_to(method.initial)
         if start[STATUS] != VALID:

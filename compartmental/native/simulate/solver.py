@@ -110,6 +110,7 @@ class Solver:
         self._system = system_of(network)
         cost = rates_per_step * (50 + network.work + network.n_states + network.n_channels)
         self._steps_a_slice = 1 + _OPERATIONS_A_SLICE // cost
+        self._has_shared_constants = True
         self.case = Case(
             frame=network.frame(),
             counts=np.zeros(network.n_channels),
@@ -181,6 +182,10 @@ def solve_batch(
     def slices(start: int, stop: int) -> Generator[float]:
         with closing(make_solver()) as solver:
             case = solver.case
+            is_compact = frames.shape[1] < len(case.frame)
+            if is_compact and not solver._has_shared_constants:
+                case.frame[:] = network.frame()
+            solver._has_shared_constants = is_compact  # full frames overwrite them
             case.number[0] = start
             case.output[0] = _NOT_BEGUN
             advance = _linked_driver(*solver._kernels, len(solver.workspace))

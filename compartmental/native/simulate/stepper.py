@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartmental.compiler.dependencies import reads
-from compartmental.compiler.network import Network, structure_of
+from compartmental.compiler.network import Network, constant_slots, structure_of
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.native.jit.kernel import kernel, specialise, step_address
@@ -89,14 +89,16 @@ class Stepper:
         self._reasons = reasons
         self._local = threading.local()
         self._real_states = real_states(network)
-        self._initial = Runs.at(network.frame(whole)[None], network.n_channels)
-        self._zeros = 1 + np.flatnonzero(network.frame()[1 : network.setting_slots.start] == 0)
+        self._initial = Runs.at(network.frame(whole, compact=True)[None], network.n_channels)
+        self._zeros: dict[int, Array] = {}
+        """For each length of frame, the constants that are 0 and that no run has changed yet."""
 
     def start(self, frames: Array, seed: int, first_run: int = 0) -> Runs:
         """Make runs that have yet to take a step.
 
         Args:
-            frames: One row for each run, from `Network.frames` or `Network.frame`.
+            frames: One row for each run, from `Network.frames` or `Network.frame`. Compact ones
+                save memory.
             seed: Run *i* depends on this and on *i* alone.
             first_run: The number of the first run.
 
@@ -122,7 +124,7 @@ class Stepper:
             until: A time that none of them has passed.
         """
         self._require_can_advance(runs, until)
-        own = self._thread_memory()
+        own = self._thread_memory(runs.frames)
         own.target.times[0] = until
         control = np.zeros(2, np.int64)
         simulate(
@@ -184,7 +186,7 @@ class Stepper:
             last: The row after the last.
             control: As in `in_threads`. Progress is in 1,024ths of a run.
         """
-        own = self._thread_memory()
+        own = self._thread_memory(results.frames)
         none = self._initial.rows[:0]
         row = simulate(
             own.system, own.run, own.method, own.watch, results, none, first, last, control
@@ -234,20 +236,30 @@ class Stepper:
 
     def _require_fit(self, runs: Runs) -> None:
         rows = runs.rows
-        if rows.shape[1:] != self._initial.rows.shape[1:] or not rows.flags.c_contiguous:
+        network, program = self.network, structure_of(self.network).program
+        width = runs.frames.shape[1]
+        fits = runs.n_channels == network.n_channels and width in (
+            program.size,
+            program.compact_size,
+        )
+        if not fits or not rows.flags.c_contiguous:
             raise ValueError("these runs or frames are not those of the stepper's model")
         # A step may use `Network.reads`, which leaves out what a constant multiplies by 0.
-        network, zeros = self.network, self._zeros
+        if width not in self._zeros:
+            constants = constant_slots(network, width)
+            self._zeros[width] = constants[network.frame()[constants] == 0]
+        zeros = self._zeros[width]
         if len(zeros) and (given := runs.frames[:, zeros].any(axis=0)).any():
             frame = network.frame()
-            frame[1 + np.flatnonzero(frame[1:] == 0)] = 1
+            frame[1 + np.flatnonzero(frame[1:width] == 0)] = 1
             frame[zeros[~given]] = 0
-            if reads(structure_of(network).program, frame).nnz > network.reads.nnz:
+            if reads(program, frame).nnz > network.reads.nnz:
                 name = network.labels.slot(zeros[given][0])
                 raise ValueError(f"the stepper's network has '{name}' at 0, so its runs must too")
-            self._zeros = zeros[~given]
+            self._zeros[width] = zeros[~given]
 
-    def _thread_memory(self) -> _ThreadMemory:
+    def _thread_memory(self, frames: Array) -> _ThreadMemory:
+        """This thread's memory, with a full frame that is ready for runs from these `frames`."""
         if not hasattr(self._local, "own"):
             watch = TriggerWatch.of(self.network)
             workspace = self._workspace()
@@ -286,6 +298,10 @@ class Stepper:
             run = Run.of(system, horizon(self.network.model, options))
             self._local.own = _ThreadMemory(system, run, method, watch, workspace, target)
         own: _ThreadMemory = self._local.own
+        if not getattr(self._local, "has_shared_constants", False):
+            own.run.frame[:] = self.network.frame()
+        # Full frames overwrite the shared constants with their own.
+        self._local.has_shared_constants = frames.shape[1] <= own.system.compact_size
         return own
 
 

@@ -69,8 +69,13 @@ class TriggerWatch(Record):
                 needed.update(ref.name for ref in refs(statement.value))
         needed &= program.stateful | program.timed
         computed = [name for name in needed if program.blocks[name].kind >= Kind.VARIABLE]
-        size = system_with_enclose(network).size
-        return cls(np.sort(program.slots_of(computed)), *map(private, (size, size, 3 * size)))
+        system = system_with_enclose(network)
+        return cls(
+            slots=np.sort(program.slots_of(computed)),
+            start=private(system.compact_size),
+            point=private(system.size),
+            bounds=private(3 * system.size),
+        )
 
 
 @kernel(inline=True)
@@ -185,7 +190,7 @@ def _holds_at(system: System, watch: TriggerWatch, frame: Array, condition: int,
     """A condition at a fraction of the line, where sides that nearly meet are taken to be equal."""
     point, crossings = watch.point, system.crossings
     for slot in range(system.size):
-        moves = slot == 0 or slot >= system.first_state
+        moves = slot == 0 or system.first_state <= slot < system.compact_size
         point[slot] = _along(watch, frame, slot, x) if moves else frame[slot]
     refresh(system, point)
     for slot in watch.slots:

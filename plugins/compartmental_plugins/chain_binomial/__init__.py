@@ -66,6 +66,7 @@ def compartmental_backends() -> list[Backend]:
             options=ChainBinomialOptions,
             run=run,
             stepper=stepper,
+            compact_frames=True,
             stochastic=True,
             supports=("time", "timed-events", "triggered-events", "moves", "noise"),
         )

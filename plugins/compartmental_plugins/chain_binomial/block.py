@@ -26,6 +26,7 @@ from compartmental.native._bundled import (
     TICKS,
     VECTOR_WIDTH,
     TriggerWatch,
+    copy,
     highest_bit,
     pointer_to,
     read_tables,
@@ -99,16 +100,16 @@ def simulate(
                 _read_tables(system, run, plan, lanes, own, width)
                 call(plan.rates_loop, block.lanes, block.lanes, block.addresses, width)
             else:
-                _rates_by_frame(system, plan, lanes, own, live, False)
+                _rates_by_frame(system, run, plan, lanes, own, live, False)
             bad = check_rates(system, plan, lanes, width)
             if bad:
-                live ^= _rates_by_frame(system, plan, lanes, own, bad, True)
+                live ^= _rates_by_frame(system, run, plan, lanes, own, bad, True)
                 check_rates(system, plan, lanes, width)
             take_step(system, plan, lanes, width)
         for lane in range(len(own) if first >= 0 else 0):
             if own[lane, run_rows.STATUS] != run_rows.VALID:
                 return
-            finish(system, results, number + lane, own[lane, -system.size :])
+            finish(system, results, number + lane, own[lane, run_rows.HEADER + system.n_channels :])
         if stopped(control):
             return
 
@@ -123,7 +124,7 @@ def _read_tables(
     frame[0] = math.nan
     for lane in range(width if plan.n_tables else 0):
         if system.has_own_tables and lane < len(rows):
-            own = rows[lane, -system.size :]
+            own = rows[lane, run_rows.HEADER + system.n_channels :]
             for row in range(len(system.series)):
                 value = table_value(system, own, row, lanes[READ + lane])
                 frame[system.series[row, TABLE_SLOT]] = value
@@ -136,7 +137,13 @@ def _read_tables(
 
 @kernel(inner=True)
 def _rates_by_frame(
-    system: System, plan: StepPlan, lanes: Floats, rows: FloatRows, mask: int, checks: bool
+    system: System,
+    run: Run,
+    plan: StepPlan,
+    lanes: Floats,
+    rows: FloatRows,
+    mask: int,
+    checks: bool,
 ) -> int:
     """Take the rates of some lanes from their own frames. If it `checks` them, it returns a mask of
     the runs that fail."""
@@ -144,7 +151,10 @@ def _rates_by_frame(
     for lane in range(len(rows)):
         if not mask >> lane & 1:
             continue
-        frame = rows[lane, -system.size :]
+        frame = stored = rows[lane, run_rows.HEADER + system.n_channels :]
+        if len(stored) < system.size:  # it lacks the shared constants
+            frame = run.frame
+            copy(pointer_to(frame), pointer_to(stored), len(stored))
         slots = pointer_to(frame)
         frame[0] = lanes[READ + lane]
         for k in range(system.n_states):
@@ -163,4 +173,6 @@ def _rates_by_frame(
                 failed = failed | 1 << lane
                 break
         frame[0] = lanes[TIME + lane]
+        if len(stored) < system.size:
+            copy(pointer_to(stored), slots, len(stored))
     return retire(system, plan, lanes, rows, failed, float(run_rows.FRAME_ERROR)) if failed else 0

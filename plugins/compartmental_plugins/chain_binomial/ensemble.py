@@ -29,15 +29,15 @@ class BlockStepper(Stepper):
 
     def advance(self, runs: Runs, until: float) -> None:
         self._require_can_advance(runs, until)
-        target = self._thread_memory().target
+        target = self._thread_memory(runs.frames).target
         target.times[0] = until
         self._simulate(target, runs, -1, 0, np.zeros(2, np.int64))
 
     def _fill(self, results: Results, first: int, last: int, control: Integers) -> None:
-        frame = self.network.frame(whole=True)
+        frame = self.network.frame(whole=True, compact=True)
         options = self.options
         lanes = self._plan.lanes
-        batch = max(_MOST_CELLS // len(frame) // lanes, 1) * lanes
+        batch = max(_MOST_CELLS // max(len(frame), results.frames.shape[1]) // lanes, 1) * lanes
         for start in range(first, last, batch):
             part = slice(start, min(start + batch, last))
             frames = results.frames[part]
@@ -55,7 +55,7 @@ class BlockStepper(Stepper):
     def _simulate(
         self, results: Results, runs: Runs, first: int, done: int, control: Integers
     ) -> None:
-        own: Any = self._thread_memory()
+        own: Any = self._thread_memory(runs.frames)
         simulate(
             own.system,
             own.run,

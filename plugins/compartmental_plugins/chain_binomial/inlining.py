@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import lru_cache
 
-from compartmental.native import Discontinuities, address_of, generate
+from compartmental.native import Discontinuities, address_of, generate, system_of
 from compartmental.native._bundled import assignments, can_inline, needed_slots, pointers
 from compartmental.plugin import Network
 
@@ -25,6 +25,8 @@ def inlined_rates(network: Network, noise_slots: list[int]) -> tuple[int, list[i
     results = [*range(network.rate_slots.start, network.rate_slots.stop), *noise_slots]
     needed = needed_slots(formulas.steps, results)
     given = needed - formulas.steps.keys() - set(formulas.states) - {0}
+    if max(given, default=0) >= system_of(network).compact_size:  # a lane reads only its own row
+        return 0, [], 0
     tables = sorted(given.intersection(Discontinuities.of(network).tables.tolist()))
     inputs = [*tables, *sorted(given.difference(tables))]
     each_lane = [

@@ -95,7 +95,9 @@ def make_plan(network: Network, system: System, options: ChainBinomialOptions) -
     n_rates = network.n_channels + len(noise_slots)
     most_exits = np.diff(starts).max(initial=0)
     rows = np.cumsum([network.n_states, network.n_channels, n_rates, len(inputs), most_exits])
-    lanes = min(max(_MOST_CELLS // (rows[-1] + system.size) & -VECTOR_WIDTH, VECTOR_WIDTH), LANES)
+    lanes = min(
+        max(_MOST_CELLS // (rows[-1] + system.compact_size) & -VECTOR_WIDTH, VECTOR_WIDTH), LANES
+    )
     has_time = "time" in network.features or bool(len(system.timed))
     moves_alone = system.drifts or Discontinuities.of(network).stops_follow_state
     counts, rates, first_input, sums, size = (MODEL + (lanes + VECTOR_WIDTH) * rows).tolist()

@@ -145,7 +145,7 @@ def service_lanes(
         elif lanes[LARGEST + lane] >= UNCOUNTABLE:
             row[run_rows.STATUS] = run_rows.UNCOUNTABLE
         else:
-            _settle(system, run, plan, watch, lanes, lane, row, until, has_stepped)
+            _settle(system, run, plan, watch, lanes, lane, row, rows.shape[1], until, has_stepped)
         if row[run_rows.STATUS] != run_rows.VALID:
             failed |= retire(system, plan, lanes, rows, 1 << lane, row[run_rows.STATUS])
         elif not plan.dt:  # a bad rate is reported when the rates are taken again
@@ -165,6 +165,7 @@ def _settle(
     lanes: Floats,
     lane: int,
     row: Floats,
+    width: int,
     until: float,
     has_stepped: bool,
 ) -> None:
@@ -172,7 +173,7 @@ def _settle(
     own = pointer_to(run.row)
     frame = run.frame
     events = lanes[EVENTS + lane]
-    for k in range(len(run.row)):
+    for k in range(width):
         own[k] = row[k]
     for count in run.counts:
         events -= count
@@ -196,7 +197,7 @@ def _settle(
     for k in range(run_rows.PEAK_TIME, run_rows.DURATION + 1):
         if plan.reads_start and now - plan.dt * (1 - SAME_STEP_END) < own[k] < now:
             own[k] = now  # an event inside a step that is not split counts at its end
-    for k in range(len(run.row)):
+    for k in range(width):
         row[k] = own[k]
     _load(plan, lanes, lane, own, 1, 0)
     lanes[TIME + lane], lanes[STOP + lane] = now, stop

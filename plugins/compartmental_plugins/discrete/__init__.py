@@ -32,7 +32,7 @@ def batch(network: Network, frames: Any, options: DiscreteOptions) -> Paths:
 
 
 def run(network: Network, options: DiscreteOptions) -> Dataset:
-    paths = batch(network, network.frame()[None], options)
+    paths = batch(network, network.frame(compact=True)[None], options)
     if paths.failures:
         raise paths.failures[0]
     return paths_dataset(network, options, paths)
@@ -48,6 +48,7 @@ def compartmental_backends() -> list[Backend]:
             run=run,
             batch=batch,
             resumes=True,
+            compact_frames=True,
             supports=(
                 "time",
                 "timed-events",

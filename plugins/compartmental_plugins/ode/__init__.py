@@ -22,7 +22,7 @@ def batch(network: Network, frames: Any, options: OdeOptions) -> Paths:
 
 
 def run(network: Network, options: OdeOptions) -> Dataset:
-    paths = batch(network, network.frame()[None], options)
+    paths = batch(network, network.frame(compact=True)[None], options)
     if paths.failures:
         raise paths.failures[0]
     _warn_of_negative_counts(network, paths)
@@ -54,6 +54,7 @@ def compartmental_backends() -> list[Backend]:
             run=run,
             batch=batch,
             resumes=True,
+            compact_frames=True,
             exact=True,
             preferred=True,
             supports=(

@@ -37,6 +37,7 @@ def compartmental_backends() -> list[Backend]:
             options=SdeOptions,
             run=lambda network, options: stepper(network, options).run(),
             stepper=stepper,
+            compact_frames=True,
             stochastic=True,
             supports=("time", "timed-events", "triggered-events", "moves", "fractions"),
         )

@@ -31,6 +31,7 @@ def compartmental_backends() -> list[Backend]:
             options=SsaOptions,
             run=lambda network, options: stepper(network, options).run(),
             stepper=stepper,
+            compact_frames=True,
             stochastic=True,
             exact=True,
             preferred=True,

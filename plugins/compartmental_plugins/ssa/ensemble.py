@@ -116,7 +116,9 @@ class SsaStepper(Stepper):
         fixed = slice(1, network.setting_slots.start)
         states = network.state_slots
         moved = network.conservation_laws @ (frames[:, states] - own[states]).T
-        return bool((frames[:, fixed] == own[fixed]).all() and not moved.any())
+        shared = slice(system_of(network).compact_size, frames.shape[1])
+        are_equal = all((frames[:, part] == own[part]).all() for part in (fixed, shared))
+        return are_equal and not moved.any()
 
     def _new_lane(self, inlined: Inlined) -> Floats:
         own = np.zeros(lanes.MODEL // LANES)
@@ -128,9 +130,11 @@ class SsaStepper(Stepper):
 
     def _frame_store(self, system: System, inlined: Inlined) -> tuple[Run, FrameStore]:
         network = self.network
-        initial = Runs.at(network.frame(whole=True)[None], network.n_channels).rows[0]
+        initial = Runs.at(network.frame(whole=True, compact=True)[None], network.n_channels).rows[0]
+        run = Run.of(system, math.inf)
+        run.frame[:] = network.frame()
         points, ranges = (np.array(each, np.int64) for each in (inlined.points, inlined.ranges))
-        return Run.of(system, math.inf), FrameStore(
+        return run, FrameStore(
             rows=np.zeros((LANES, len(initial))),
             notes=np.zeros((LANES, NOTES)),
             initial=initial,

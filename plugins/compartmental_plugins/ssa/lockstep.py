@@ -210,7 +210,7 @@ def _record(
     _repeat(lanes, MODEL + LANES * n_states + lane, counts, n_channels, start, end)
     if store is not None:
         stored_row = to_int(lanes[STORED_ROW + lane])
-        first = len(store.initial) - system.size
+        first = len(store.initial) - system.compact_size
         for line in range(start, end):
             for k in range(system.n_settings):
                 results.settings[line, k] = store.rows[stored_row, first + system.first_setting + k]

@@ -79,7 +79,7 @@ def store_new_frame(
 ) -> None:
     """Give the lane's new run its frame, and make it due at once."""
     stored_row, row = to_int(lanes[STORED_ROW + lane]), to_int(lanes[ROW + lane])
-    first = len(store.initial) - system.size
+    first = len(store.initial) - system.compact_size
     _copy(store.initial, store.rows[stored_row])
     if len(results.frames):
         _copy(results.frames[row], store.rows[stored_row, first:])
@@ -197,5 +197,6 @@ def _exchange(system: System, run: Run, lanes: Floats, lane: int, to_lane: bool)
 
 @kernel(inline=True)
 def _copy(source: Floats, target: Floats) -> None:
-    for k in range(len(source)):
+    """Copy as much as both hold. Stored frames are compact, and others may be full."""
+    for k in range(min(len(source), len(target))):
         pointer_to(target)[k] = pointer_to(source)[k]
