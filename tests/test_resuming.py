@@ -131,7 +131,7 @@ def test_the_model_may_change():
         ({"resume": lambda r: r.assign(I=r.I * 2)}, "not the sum of its stages"),
         ({"resume": lambda r: r.assign_attrs(state="")}, "does not hold the stages"),
         ({"resume": lambda r: r.sel(town="north")}, "path of all of 'S'"),
-        ({"resume": lambda r: r.I}, "not a whole result"),
+        ({"resume": lambda r: r.I}, "not a complete result"),
     ],
 )
 def test_what_cannot_go_on_is_refused(change, message):
