@@ -7,6 +7,7 @@ several styles. The twin computes it straight from the choices, with no code of 
 import itertools
 import math
 import random
+import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
@@ -89,10 +90,15 @@ class Design:
         return replace(self, survival=1)
 
     def model(self, n, style="plain"):
-        """The model file for `n` people to a unit."""
+        """The model file for `n` people to a unit.
+
+        Beside the `STYLES`, there is "clocked": the season reads a continuous compartment that
+        flows at the rate 1, and not the time.
+        """
+        season = re.sub(r"\bt\b", "clock", self.season) if style == "clocked" else self.season
         names = RENAMED if style == "renamed" else {name: name for name in "SIRV"}
         factors = ["beta", "S[g]", "sum(C[g, h] * I[h] for h in group)", "1 / (8 * n)"]
-        factors += [f"({self.behaviour})", self.season]
+        factors += [f"({self.behaviour})", season]
         products = "R[g]" if self.survival == 1 else f"{self.survival} R[g] + {1 - self.survival} V"
         rules = {
             "infection": ("S[g] -> I[g]", factors),
@@ -127,6 +133,10 @@ class Design:
             "events": events,
             "interventions": interventions,
         }
+        if style == "clocked":
+            sections["compartments"]["clock"] = 0
+            sections["reactions"]["tick"] = "-> clock @ 1"
+            sections["continuous"] = ["clock"]
         if style == "reordered":
             sections = {key: dict(reversed(entries.items())) for key, entries in sections.items()}
         contacts = CONTACTS[self.groups]

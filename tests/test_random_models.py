@@ -43,6 +43,7 @@ def large(design):
 
 def follows_the_chain(design, expected, style, backend):
     options = {"dt": FINE, "runs": 2000} if backend == "chain-binomial" else {"runs": 20_000}
+    options |= {"runs": 5000} if backend == "hybrid" else {}
     counts = final(design, 1, style, backend, seed=1, **options)
     return all(map(law_agrees, counts, small(expected)))
 
@@ -59,7 +60,13 @@ def follows_the_ode(design, expected, style, backend):
     )
 
 
-@pytest.mark.parametrize("backend", ["ssa", "tau-leap", "chain-binomial"])
+@pytest.mark.parametrize("seed", seeds(1, 60))
+def test_jumps_that_follow_a_flow_follow_the_markov_chain(seed):
+    design = Design.draw(seed).whole()
+    assert follows_the_chain(design, design, "clocked", "hybrid"), design
+
+
+@pytest.mark.parametrize("backend", ["ssa", "tau-leap", "chain-binomial", "hybrid"])
 @pytest.mark.parametrize("seed", seeds(1, 60))
 def test_a_few_people_follow_the_markov_chain(seed, backend):
     design = Design.draw(seed).whole()
@@ -125,7 +132,7 @@ def likelihood_ratios(design, expected, backend, count, **more):
     return np.exp(cm.log_likelihood(fit | more)(points)) / Twin(expected).likelihood(*ROWS.values())
 
 
-@pytest.mark.parametrize("backend", ["ssa", "tau-leap", "chain-binomial"])
+@pytest.mark.parametrize("backend", ["ssa", "tau-leap", "chain-binomial", "hybrid"])
 @pytest.mark.parametrize("seed", seeds(1, 30))
 def test_a_filter_gives_the_likelihood_of_the_markov_chain(seed, backend):
     design = Design.draw(seed).whole()
