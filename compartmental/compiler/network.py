@@ -401,6 +401,11 @@ def written_frame(network: Network) -> Array:
     return network._frame.copy()
 
 
+def written_values(network: Network) -> Values:
+    """The parameters and initial counts that `written_frame` holds, by name."""
+    return network._values
+
+
 def written_initial(network: Network) -> Array:
     return network._frame[network.state_slots].copy()
 

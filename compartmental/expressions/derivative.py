@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 
 from compartmental.expressions.functions import EVERYTHING
-from compartmental.expressions.parser import parse
+from compartmental.expressions.special import parse_special
 from compartmental.expressions.tree import (
     ZERO,
     Call,
@@ -53,11 +52,8 @@ def derivative(expr: Expr, change: Callable[[Ref], Expr]) -> Expr:
     values = dict(zip("ab", arguments, strict=False))
     return add(
         *(
-            call("weigh", map_refs(_slope(slope), lambda ref: values[ref.name]), d)
+            call("weigh", map_refs(parse_special(slope), lambda ref: values[ref.name]), d)
             for slope, d in zip(EVERYTHING[function].slopes, changes, strict=False)
             if d != ZERO
         )
     )
-
-
-_slope = cache(parse)

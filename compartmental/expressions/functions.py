@@ -172,7 +172,44 @@ LOOK_UPS = {"step": "#step table", "linear": "#linear table"}
 """The compiler's own functions of the time and of a table's two arrays, by interpolation. Kernels
 read tables themselves, so these have no source either."""
 
+
+def _special(name: str, *arguments: Any) -> Any:
+    from scipy import special
+
+    return getattr(special, name)(*arguments)
+
+
+def _log_rising(a: Any, b: Any) -> Any:
+    some = np.where(b == 0, 1, b)
+    return np.where(b == 0, 0.0, _special("gammaln", some) - _special("betaln", a, some))
+
+
+SPECIAL = {
+    "lgamma": Function(partial(_special, "gammaln"), "math.lgamma({0})", ("digamma(a)",)),
+    "digamma": Function(partial(_special, "digamma"), "special.digamma({0})"),
+    "log_rising": _pair(
+        _log_rising,
+        "special.log_rising({0}, {1})",
+        "",
+        "digamma_difference(a, b)",
+        "digamma(a + b)",
+    ),
+    "digamma_difference": _pair(
+        lambda a, b: _special("digamma", a + b) - _special("digamma", a),
+        "special.digamma_difference({0}, {1})",
+        "",
+    ),
+    "log_normal_cdf": Function(
+        partial(_special, "log_ndtr"),
+        "special.log_normal_cdf({0})",
+        ("exp(-a ^ 2 / 2 - log_normal_cdf(a)) / sqrt(2 * pi)",),
+    ),
+}
+"""What a log-density may call besides `FUNCTIONS`. In a tree their names begin with `#`. The two
+digamma functions serve only as derivatives, and have none themselves."""
+
 EVERYTHING = {
+    **{f"#{name}": function for name, function in SPECIAL.items()},
     **OPERATORS,
     **FUNCTIONS,
     SPECTRAL_RADIUS: Function(_spectral_radius, ""),

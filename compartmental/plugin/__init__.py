@@ -15,6 +15,7 @@ from compartmental.plugin.method import FitSettings, Inference, Method, Target
 from compartmental.plugin.noise import Noise
 from compartmental.plugin.options import EnsembleOptions, Options, PathOptions, TimeOptions, option
 from compartmental.plugin.paths import Paths, allocate_paths, paths_dataset
+from compartmental.plugin.scheme import Scheme
 from compartmental.progress import progress
 
 __all__ = [
@@ -42,6 +43,7 @@ __all__ = [
     "Place",
     "Problems",
     "Ref",
+    "Scheme",
     "Target",
     "TimeOptions",
     "allocate_paths",

@@ -16,6 +16,7 @@ from compartmental.plugin.method import Method
 from compartmental.plugin.noise import Noise
 from compartmental.plugin.options import Options
 from compartmental.plugin.paths import Paths
+from compartmental.plugin.scheme import Scheme
 from compartmental.spec.model import Model
 
 if TYPE_CHECKING:
@@ -76,6 +77,9 @@ class Backend:
         None
     )
     """For partly observed paths: prepares the forward algorithm, as `master` does."""
+    scheme: Callable[[Any], Scheme | None] | None = None
+    """For deterministic paths: the steps that `batch` takes with these options, if a `Scheme`
+    describes them. Fits on this backend then have a gradient."""
 
 
 @dataclass(frozen=True, kw_only=True)

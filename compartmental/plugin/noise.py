@@ -30,6 +30,11 @@ class Noise:
         optional: The parameters that a series may leave out. They are then not passed.
         counts: Whether observations must be whole numbers, 0 or more.
         exact: Whether the observation always equals the expected value.
+        formula: Given the names of the parameters that a series sets, it gives `log_density` as a
+            formula of `observed`, `expected` and those names, from which the gradient of a fit is
+            compiled. Besides the functions of a model it may call `lgamma(a)`, `log_normal_cdf(a)`
+            and `log_rising(a, b)`, which is `lgamma(a + b) - lgamma(a)`. Without it, or if it
+            gives None, fits with this noise use no gradient.
     """
 
     name: str
@@ -41,3 +46,4 @@ class Noise:
     optional: Collection[str] = ()
     counts: bool = False
     exact: bool = False
+    formula: Callable[[Collection[str]], str | None] | None = None

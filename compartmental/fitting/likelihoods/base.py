@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Protocol, cast
 
 import numpy as np
 
+from compartmental.compiler.phases.instructions import NoGradient as NoGradient
 from compartmental.errors import CompartmentalError, Place
 from compartmental.expressions.evaluation import Array
 from compartmental.spec.model import Model
@@ -43,6 +44,21 @@ class Panel:
     """What is counted."""
 
 
+class Gradient(Protocol):
+    """A log-likelihood as a differentiable function of some keys. It can be pickled."""
+
+    def __call__(self, values: Array) -> tuple[float, Array]:
+        """The log-likelihood and its gradient; -inf and zeros where the model cannot be run."""
+
+    def native(self) -> tuple[int, Any]:
+        """The address of the same function as native code, and a new workspace for one thread.
+
+        A kernel runs it as `call(address, values, out, record_address(workspace), 0)`. `out` gets
+        the gradient and then the log-likelihood. `workspace.exhausted[0]` counts the points that
+        were refused because the model was too stiff there.
+        """
+
+
 class Likelihood:
     """Data, and how a model gives rise to them.
 
@@ -72,6 +88,14 @@ class Likelihood:
     def terms(self, keys: Sequence[str], points: Array) -> Terms:
         """Evaluate the likelihood. Each row of `points` holds a value for each of `keys`."""
         raise NotImplementedError
+
+    def differentiate(self, keys: Sequence[str]) -> Gradient:
+        """Compile the log-likelihood with its gradient by these keys.
+
+        Raises:
+            NoGradient: If there is none. Its message completes "There is no gradient: ...".
+        """
+        raise NoGradient(f"the likelihood from the backend '{self.solver.backend.name}' has none")
 
     def why_impossible(self, values: Mapping[str, float], column: int) -> str:
         """The reason why a column of `Terms.logs` is -inf at a point."""

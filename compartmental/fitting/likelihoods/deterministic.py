@@ -10,7 +10,7 @@ import numpy as np
 from compartmental.compiler.network import compile_model
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
-from compartmental.fitting.likelihoods.base import Panel, Terms
+from compartmental.fitting.likelihoods.base import Gradient, Panel, Terms
 from compartmental.fitting.likelihoods.series import (
     ObservedSeries,
     RowKind,
@@ -52,6 +52,13 @@ class PathLikelihood(SeriesLikelihood):
             terms.logs[solved.cases] = np.hstack(logs)
         terms.logs[~np.isfinite(terms.logs)] = -np.inf
         return terms
+
+    def differentiate(self, keys: Sequence[str]) -> Gradient:
+        from compartmental.fitting.likelihoods.gradient import PathGradient
+
+        gradient = PathGradient(self, keys)
+        gradient.require_usable()
+        return gradient
 
     def why_impossible(self, values: Mapping[str, float], column: int) -> str:
         for each, distribution in zip(self.series, self._distributions_at(values), strict=True):

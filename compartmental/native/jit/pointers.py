@@ -16,6 +16,7 @@ from compartmental.native.jit.records import Record
 
 _REAL, _WORD, _BYTES = ir.DoubleType(), ir.IntType(64), ir.IntType(8).as_pointer()
 _FLOAT, _INT = types.float64, types.int64
+_MOST_ON_STACK = 2048
 
 
 def _at(builder: Any, address: Any, kind: Any, *index: Any) -> Any:
@@ -130,3 +131,29 @@ def record_reader(kind: type[Record]) -> Any:
         return _instruction(native(_INT), lambda b, at: b.inttoptr(at, _WORD.as_pointer(), layout))
 
     return record_at
+
+
+@intrinsic
+def advanced(typing: Any, pointer: Any, count: Any) -> Any:
+    """A bare pointer, moved on by so many elements."""
+    return _instruction(pointer(pointer, _INT), lambda b, at, k: b.gep(at, [k], inbounds=True))
+
+
+@intrinsic(prefer_literal=True)
+def local_array(typing: Any, size: Any, spare: Any) -> Any:
+    """A pointer to `size` floats that are not initialised. `size` must be a constant.
+
+    A short array is on the stack, where LLVM can turn its elements into registers, and must not
+    outlive the kernel. For a long one, the result is the pointer `spare`.
+    """
+    if not isinstance(size, types.IntegerLiteral):
+        return None
+
+    def build(builder: Any, _: Any, elsewhere: Any) -> Any:
+        if size.literal_value > _MOST_ON_STACK:
+            return elsewhere
+        with builder.goto_entry_block():
+            array = builder.alloca(ir.ArrayType(_REAL, max(size.literal_value, 1)))
+        return builder.bitcast(array, _REAL.as_pointer())
+
+    return _instruction(spare(size, spare), build)

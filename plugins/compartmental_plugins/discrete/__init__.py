@@ -10,6 +10,7 @@ from compartmental.plugin import (
     Network,
     PathOptions,
     Paths,
+    Scheme,
     hookimpl,
     option,
     paths_dataset,
@@ -47,6 +48,7 @@ def compartmental_backends() -> list[Backend]:
             options=DiscreteOptions,
             run=run,
             batch=batch,
+            scheme=lambda options: Scheme(method="euler", dt=options.dt),
             resumes=True,
             compact_frames=True,
             supports=(

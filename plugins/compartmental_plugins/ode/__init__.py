@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmental.plugin import Backend, Network, Paths, hookimpl, paths_dataset, warn
-from compartmental_plugins.ode.options import OdeOptions
+from compartmental.plugin import Backend, Network, Paths, Scheme, hookimpl, paths_dataset, warn
+from compartmental_plugins.ode.options import DEFAULT_RTOL, OdeOptions
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -19,6 +19,16 @@ def batch(network: Network, frames: Any, options: OdeOptions) -> Paths:
     from compartmental_plugins.ode.solver import solve
 
     return solve(network, frames, options)
+
+
+def scheme(options: OdeOptions) -> Scheme | None:
+    """The implicit methods have none, because explicit steps would fail on a stiff model."""
+    if options.method == "rk4":
+        return Scheme(method="rk4", dt=options.dt)
+    if options.method in ("LSODA", "BDF", "Radau"):
+        return None
+    rtol = options.rtol or DEFAULT_RTOL
+    return Scheme(method="dop853", rtol=rtol, atol=options.atol, max_steps=options.max_steps)
 
 
 def run(network: Network, options: OdeOptions) -> Dataset:
@@ -53,6 +63,7 @@ def compartmental_backends() -> list[Backend]:
             options=OdeOptions,
             run=run,
             batch=batch,
+            scheme=scheme,
             resumes=True,
             compact_frames=True,
             exact=True,

@@ -8,6 +8,7 @@ from typing import Literal
 from compartmental import CompartmentalError
 from compartmental.plugin import PathOptions, option
 
+DEFAULT_RTOL = 1e-9
 MethodName = Literal["auto", "rk4", "LSODA", "BDF", "Radau", "DOP853", "RK45", "RK23"]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from compartmental import CompartmentalError, native
 from compartmental.plugin import Network, Paths
 from compartmental_plugins.ode import workspace
-from compartmental_plugins.ode.options import OdeOptions
+from compartmental_plugins.ode.options import DEFAULT_RTOL, OdeOptions
 from compartmental_plugins.ode.pulses import new_pulses
 from compartmental_plugins.ode.stepping import after_events, begin, step
 from compartmental_plugins.ode.switching import new_conditions
@@ -20,7 +20,6 @@ from compartmental_plugins.ode.workspace import RK4, Array, OdeWorkspace, Scalar
 if TYPE_CHECKING:
     from compartmental_plugins.ode.scipy_steps import Integrator
 
-_RTOL = 1e-9
 _HUGE = 1e100
 _METHODS = {"auto": workspace.DOP853, "rk4": RK4}
 
@@ -64,7 +63,7 @@ class OdeSolver(native.Solver):
 
     def configure(self, options: OdeOptions) -> None:
         ode = self._ode
-        rtol = options.rtol or _RTOL
+        rtol = options.rtol or DEFAULT_RTOL
         ode["first_method"] = _METHODS.get(options.method, workspace.SCIPY)
         ode["may_switch"] = options.method == "auto"
         ode["max_steps"] = options.max_steps

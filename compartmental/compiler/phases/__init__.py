@@ -1,0 +1,1 @@
+"""A model as one program, from its unknowns to its observations, which can be differentiated."""
