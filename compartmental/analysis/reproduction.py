@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, cast, overload
 
 import numpy as np
@@ -14,6 +14,7 @@ from compartmental.analysis.disease_free import disease_free_state, without_case
 from compartmental.analysis.event_transmission import refuse_transmission_by_events
 from compartmental.analysis.graphs import reached_from
 from compartmental.analysis.result_states import ResultStates
+from compartmental.compiler.network import Network
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.loading import ModelLike, as_model
@@ -66,22 +67,33 @@ def number_at(cases: CaseRates, free: Array) -> float:
 
 
 def _effective(path: ResultStates) -> DataArray:
-    network = path.network
+    with progress("reproduction number", len(path.times)) as report:
+        numbers = effective_numbers(path.network, path.states, path.times, path.settings, report)
+    return path.labelled(numbers, "reproduction_number")
+
+
+def effective_numbers(
+    network: Network,
+    states: Array,
+    times: Array,
+    settings: Array,
+    report: Callable[[int], object] | None = None,
+) -> Array:
+    """The effective reproduction number in each state. `report` is told how many are done."""
     refuse_transmission_by_events(definition_of(network.model))
     cases = CaseRates(network, "the reproduction number")
-    numbers = np.full(len(path.times), np.nan)
+    numbers = np.full(len(times), np.nan)
     cases.require_valid_rates(disease_free_state(network))
-    known = np.flatnonzero(np.isfinite(path.states).all(axis=1))
+    known = np.flatnonzero(np.isfinite(states).all(axis=1))
     batch = max(1, _NUMBERS_AT_ONCE // cases.size)
-    with progress("reproduction number", len(known)) as report:
-        for start in range(0, len(known), batch):
-            rows = known[start : start + batch]
-            states = path.states[rows]
-            free = without_cases(network, states)
-            rates = cases.during_epidemic(states, free, path.times[rows], path.settings[rows])
-            numbers[rows] = _spectral_radii(cases, rates)
+    for start in range(0, len(known), batch):
+        rows = known[start : start + batch]
+        free = without_cases(network, states[rows])
+        rates = cases.during_epidemic(states[rows], free, times[rows], settings[rows])
+        numbers[rows] = _spectral_radii(cases, rates)
+        if report:
             report(start + len(rows))
-    return path.labelled(numbers, "reproduction_number")
+    return numbers
 
 
 def _spectral_radii(cases: CaseRates, rates: Array) -> Array:

@@ -29,15 +29,18 @@ def fit(
     from compartmental.fitting.read.fit_file import read_fit
     from compartmental.fitting.results import summary
     from compartmental.fitting.results.output import MODEL, WHOLE_MODEL
+    from compartmental.fitting.results.report import growth_lines
 
     with expecting("fit", file):
         setup = read_fit(file)
-    _, setup, found, files = run_fit(setup, out, scheduler, workers)
+    result, setup, found, files = run_fit(setup, out, scheduler, workers)
     say(f"{setup.name}: {summary.describe(setup)}", bold=True)
     table = summary.estimates(setup, found)
     print_table(table.headers, table.rows)
     for note in table.notes:
         say(note)
+    for line in growth_lines(setup, result._derived):
+        say(line)
     for warning in found.warnings:
         complain("warning", str(warning.problem))
     if out is None and setup.forecast:

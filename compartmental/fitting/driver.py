@@ -28,7 +28,16 @@ from compartmental.workflow.execution.executor import check_executor, open_execu
 from compartmental.workflow.execution.journal import open_journal, software, work_folder
 from compartmental.workflow.opening import Source
 
-_NOT_IN_IDENTITY = ("name", "description", "forecast", "draws", "ess", "max_iterations", "level")
+_NOT_IN_IDENTITY = (
+    "name",
+    "description",
+    "forecast",
+    "derived",
+    "draws",
+    "ess",
+    "max_iterations",
+    "level",
+)
 """Keys that either change no task's result, or are among its arguments."""
 
 
@@ -113,7 +122,7 @@ def estimate(setup: Setup, work: Work | None = None) -> tuple[Setup, Estimate]:
     with steady_progress("checking", None):
         check_backend(target.likelihood, found)
         target.likelihood.check_estimate(found.values)
-    if setup.forecast and found.draws is None:
+    if setup.needs_draws and found.draws is None:
         add_plausible_draws(found, target, settings)
     return replace(setup, likelihood=target.likelihood), found
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from compartmental.schemas.fields import (
+    FORMULA,
     NAME,
     NUMBER,
     TEXT,
@@ -11,6 +12,7 @@ from compartmental.schemas.fields import (
     Field,
     FieldTable,
     MappingOf,
+    integer,
     one_or_list,
 )
 from compartmental.schemas.inference import BOUNDS, SETTING_KEYS, UNKNOWN_KEYS
@@ -25,9 +27,12 @@ SIZE_KEYS = FieldTable(
 )
 
 FORECAST_KEYS = FieldTable(
-    Field("until", NUMBER, "The last time or date.", required=True),
+    Field("until", NUMBER, "The last time or date.", excludes=("ahead",)),
+    Field("ahead", integer(1, 10_000), "The number of rows after the last observation."),
     Field("every", NUMBER, "The spacing of the rows; by default that of the data."),
     Field("quantiles", one_or_list(NUMBER), "The quantiles to report."),
+    Field("samples", integer(1, 100_000), "The number of whole trajectories to save."),
+    at_least_one=[("until", "ahead")],
 )
 
 FIT_KEYS = FieldTable(
@@ -54,6 +59,7 @@ FIT_KEYS = FieldTable(
     ),
     Field("final_sizes", SIZE_KEYS, "The sizes of outbreaks that have ended."),
     SETTING_KEYS,
+    Field("derived", MappingOf(FORMULA), "Formulas to report over time, with bands."),
     Field(
         "forecast",
         AnyOf(NUMBER, FORECAST_KEYS),

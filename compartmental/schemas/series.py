@@ -13,10 +13,13 @@ from compartmental.schemas.fields import (
     Deferred,
     Field,
     FieldTable,
+    ListOf,
     one_or_list,
 )
 from compartmental.schemas.tables import BY, DATA_KEYS
 from compartmental.schemas.workflow import DISTRIBUTION_KEYS
+
+_WAIT = AnyOf(NUMBER, DISTRIBUTION_KEYS, ListOf(NUMBER))
 
 SIGNAL_KEYS = FieldTable(
     Field("prevalence", FORMULA, "A formula of the state.", excludes=("incidence",)),
@@ -24,12 +27,12 @@ SIGNAL_KEYS = FieldTable(
     Field("reporting", FORMULA, "The fraction that is reported."),
     Field(
         "delay",
-        AnyOf(NUMBER, DISTRIBUTION_KEYS),
-        "The time from the reaction to its report: a number or a distribution.",
+        _WAIT,
+        "The wait from a reaction to its report: a number, a distribution or daily probabilities.",
     ),
     Field(
         "stay",
-        AnyOf(NUMBER, DISTRIBUTION_KEYS),
+        _WAIT,
         "How long each individual is then counted for, as in a hospital bed.",
     ),
     Field(
@@ -41,6 +44,11 @@ SIGNAL_KEYS = FieldTable(
         "history",
         Choice(("none", "steady")),
         "Whether the reactions went on before time 0, at their initial rate.",
+    ),
+    Field(
+        "weekday",
+        AnyOf(Choice(("estimate",)), ListOf(FORMULA, 7)),
+        "A factor for each day from Monday to Sunday. A fit can `estimate` them.",
     ),
     at_least_one=[("prevalence", "incidence")],
 )
@@ -68,4 +76,9 @@ STUDY_SERIES_KEYS = FieldTable(
     Field("every", NUMBER, "The spacing of the values: a length of time, or such as `month`."),
     _NOISE,
 )
-FIT_SERIES_KEYS = FieldTable(SIGNAL_KEYS, ROW_KEYS, _NOISE)
+FIT_SERIES_KEYS = FieldTable(
+    SIGNAL_KEYS,
+    Field("truncation", _WAIT, "The wait until a count appears in the data. It gives a nowcast."),
+    ROW_KEYS,
+    _NOISE,
+)

@@ -76,10 +76,11 @@ class PathLikelihood(SeriesLikelihood):
             for failure in solved.failures.values():
                 raise failure
             distributions = self._distributions(solved, keys, points)
+            behind = points[solved.cases].repeat(count, axis=0)
             for own, each, distribution in zip(parts, self.series, distributions, strict=True):
                 repeated = _repeated(distribution, count)
                 seen = each.draw(random, repeated)
-                own.append(SimulatedRows(repeated.expected, seen, repeated.parameters))
+                own.append(SimulatedRows(repeated.expected, seen, repeated.parameters, behind))
         return [SimulatedRows.stacked(own) for own in parts]
 
     def predict(self, values: Mapping[str, float], level: float) -> list[Panel]:

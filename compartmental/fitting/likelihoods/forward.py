@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -20,11 +20,19 @@ from compartmental.fitting.likelihoods.hidden import (
     StateValues,
     ValueLookup,
 )
+from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
+from compartmental.fitting.likelihoods.series import SeriesLikelihood
+from compartmental.workflow.cases import Solver
 from compartmental.workflow.series.delays import positions
+
+_PARTICLES = 2000
 
 
 @dataclass
 class ForwardLikelihood(HiddenLikelihood):
+    typical: Mapping[str, float] = field(default_factory=dict)
+    """Values of the unknowns with no special number, as a particle filter needs."""
+
     @property
     def method_note(self) -> str:
         return "exact likelihood"
@@ -32,7 +40,7 @@ class ForwardLikelihood(HiddenLikelihood):
     def follow(self, values: Mapping[str, float], seed: int = 0, draws: int = 0) -> DataPass:
         network, first = self.start(values)
         common = self.common_values(network, first)
-        found = self.new_pass(draws)
+        found = self.new_pass(values, draws)
         random = np.random.default_rng(seed)
 
         def weigh(step: int, states: Array, counters: Array, mass: Array, frame: Array) -> Array:
@@ -65,6 +73,17 @@ class ForwardLikelihood(HiddenLikelihood):
                 )
                 break
         return found
+
+    def for_trajectories(self) -> SeriesLikelihood:
+        """The forward algorithm has each time's distribution but no paths, which a filter has."""
+        registry = self.solver.registry
+        backend = registry.preferred(
+            lambda each: each.exact and each.stepper is not None, "draw whole trajectories"
+        )
+        solver = Solver(backend.name, {}, registry)
+        options = solver.job(self.watched, until=self.until).options
+        common = self.model, solver, self.calendar, self.watched, self.series, options
+        return ParticleFilter(*common, particles=_PARTICLES, typical=self.typical)
 
     def _counts(self, row: ObservedRow, counters: Array, lookup: ValueLookup) -> Array | None:
         """A row's incidence by cell and state. The chain counts only the row's total."""

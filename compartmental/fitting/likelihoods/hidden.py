@@ -249,10 +249,11 @@ class HiddenLikelihood(SeriesLikelihood):
     def start(self, values: Mapping[str, float]) -> tuple[Network, Array]:
         """The network and the first frame at a point."""
         network = compile_model(self.watched)
+        compact = self.is_noisy and self.solver.backend.compact_frames
         if all(map(network.can_vary, values)):
-            return network, network.frames(values, whole=self.is_whole)[0]
+            return network, network.frames(values, whole=self.is_whole, compact=compact)[0]
         network = compile_with(self.watched, values)
-        return network, network.frame(whole=self.is_whole)
+        return network, network.frame(whole=self.is_whole, compact=compact)
 
     def common_values(self, network: Network, frame: Array) -> dict[str, Array]:
         """The names that are the same on every path: by time of the grid, and stratum."""
@@ -265,9 +266,10 @@ class HiddenLikelihood(SeriesLikelihood):
         shape = (len(self.grid), 1)
         return {name: values[name] * np.ones(shape) for name in names}
 
-    def new_pass(self, draws: int) -> DataPass:
+    def new_pass(self, values: Mapping[str, float], draws: int) -> DataPass:
         shapes = [(draws, len(each.times)) for each in self.series] if draws else []
-        samples = [SimulatedRows(np.empty(shape), np.empty(shape), {}) for shape in shapes]
+        points = np.tile(list(values.values()), (draws, 1))
+        samples = [SimulatedRows(np.empty(shape), np.empty(shape), {}, points) for shape in shapes]
         return DataPass(np.zeros(self.count), samples=samples)
 
 

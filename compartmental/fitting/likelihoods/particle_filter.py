@@ -66,7 +66,7 @@ class ParticleFilter(HiddenLikelihood):
         network, frame = self.start(values)
         point = repr([self.seed, seed, *sorted(values.items())]).encode()
         seed = int.from_bytes(hashlib.sha256(point).digest()[:7])
-        found = self.new_pass(draws)
+        found = self.new_pass(values, draws)
         predictions = FilterPredictions(found, draws, seed) if draws else None
         with self._run(network, frame[None], values, seed) as run:
             for step in range(len(run.schedule.stops)):

@@ -21,7 +21,7 @@ from compartmental.plugin.noise import Noise
 from compartmental.spec.definition import Definition
 from compartmental.spec.model import Model, definition_of
 from compartmental.spec.order import followers, formulas_behind
-from compartmental.times import Calendar, Period, time_tolerance
+from compartmental.times import Calendar, Period
 from compartmental.workflow.cases import Solver
 from compartmental.workflow.series import checks
 from compartmental.workflow.series.definition import Series
@@ -41,7 +41,11 @@ class RowKind(IntEnum):
     CURVE = 1
     """It fills in the plotted curve between two observations."""
     FORECAST = 2
-    """It is drawn given all the data, and together with the other rows of this kind."""
+    """It follows the data. Rows of this kind and the next two are drawn as one trajectory."""
+    PUBLISHED = 3
+    """It repeats a row of truncated data, for a nowcast."""
+    FINAL = 4
+    """It repeats a row of truncated data without the truncation."""
 
 
 class SimulatedRows(NamedTuple):
@@ -51,6 +55,9 @@ class SimulatedRows(NamedTuple):
     seen: Array
     """Simulated observations; NaN where the noise has no distribution."""
     parameters: dict[str, Array]
+    """Those of the noise."""
+    points: Array
+    """The values of the unknowns behind each draw."""
 
     @classmethod
     def stacked(cls, parts: Sequence[SimulatedRows]) -> SimulatedRows:
@@ -60,6 +67,7 @@ class SimulatedRows(NamedTuple):
             np.vstack([part.expected for part in parts]),
             np.vstack([part.seen for part in parts]),
             {name: np.vstack([part.parameters[name] for part in parts]) for name in names},
+            np.vstack([part.points for part in parts]),
         )
 
 
@@ -144,23 +152,6 @@ class ObservedSeries:
             columns={name: joined(each, added[name]) for name, each in self.columns.items()},
         )
 
-    def later_rows(self, until: float, every: float | None) -> tuple[Array, Array]:
-        """The ends and starts of further rows, by default spaced as its last two are."""
-        last = self.times[-1]
-        previous = self.times[self.times < last].max(initial=0)
-        if self.signal.covers_periods:
-            previous = self.starts[-1]
-        calendar = self.signal.calendar
-        if calendar and self.period and self.period.name in ("month", "year") and not every:
-            edges = calendar.period_ends(self.period, previous, until).tolist()
-            # The number of periods in the last row.
-            count = int(np.searchsorted(edges, last + time_tolerance(until)))
-            ends = np.array(edges[count - 1 :: count] if count else [last, *edges])
-        else:
-            step = every or last - previous or until / 20
-            ends = last + step * np.arange(int((until - last + time_tolerance(until)) / step) + 1)
-        return ends[1:], ends[:-1] if self.signal.covers_periods else ends[1:]
-
 
 @dataclass
 class SeriesLikelihood(Likelihood):
@@ -244,6 +235,10 @@ class SeriesLikelihood(Likelihood):
             if reads_unknowns(strata[0].signal.reporting, definition, values):
                 warn_of_reporting(strata, self.model.with_values(**values))
 
+    def for_trajectories(self) -> SeriesLikelihood:
+        """The same likelihood, in a form whose `simulate` draws the rows of a forecast jointly."""
+        return self
+
     def simulate(
         self, keys: Sequence[str], points: Array, count: int, seed: int
     ) -> list[SimulatedRows]:
@@ -256,7 +251,7 @@ class SeriesLikelihood(Likelihood):
 
 def reads_unknowns(formula: Expr, definition: Definition, keys: Iterable[str]) -> bool:
     """Whether a formula depends on a parameter that any of these keys sets."""
-    names = {re.split(r"[[(]", key)[0].strip() for key in keys}
+    names = {re.split(r"[\[(]", key)[0].strip() for key in keys}
     changed = {*names, *followers(definition, names)}
     behind = formulas_behind(definition, [formula])
     return any(ref.name in changed for each in behind for ref in refs(each))

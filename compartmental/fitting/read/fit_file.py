@@ -17,12 +17,10 @@ from compartmental.fitting.likelihoods.base import Likelihood, as_noisy
 from compartmental.fitting.likelihoods.series import SeriesLikelihood
 from compartmental.fitting.read import final_sizes, series, states
 from compartmental.fitting.read.context import Context, Need, read_solver
-from compartmental.fitting.read.settings import (
-    FitSettings,
-    Forecast,
-    read_forecast,
-    read_settings,
-)
+from compartmental.fitting.read.derived import read_derived
+from compartmental.fitting.read.forecast import Forecast, read_forecast
+from compartmental.fitting.read.settings import FitSettings, read_settings
+from compartmental.fitting.read.weekday import with_weekday_unknowns
 from compartmental.fitting.unknowns import (
     Unknown,
     check_keys,
@@ -40,6 +38,8 @@ from compartmental.spec.order import inputs
 from compartmental.times import Calendar
 from compartmental.workflow.opening import Source, open_source
 from compartmental.workflow.output_folder import at_home, digest
+from compartmental.workflow.series.definition import Series
+from compartmental.workflow.series.read import names_in
 
 FORMAT = 1
 
@@ -76,6 +76,19 @@ class Setup:
     """The names that only the observations use, which are no part of the fitted model."""
     inputs: dict[str, str]
     """The SHA-256 of each file that was read."""
+    derived: tuple[Series, ...] = ()
+
+    @property
+    def has_nowcast(self) -> bool:
+        """Whether any series has a `truncation`."""
+        return self.kind == "series" and any(
+            each.signal.truncation for each in cast(SeriesLikelihood, self.likelihood).series
+        )
+
+    @property
+    def needs_draws(self) -> bool:
+        """Whether any result has bands that carry the uncertainty of the unknowns."""
+        return bool(self.forecast or self.derived or self.has_nowcast)
 
     @property
     def calendar(self) -> Calendar | None:
@@ -97,6 +110,7 @@ def read_fit(source: Source, to_fit: bool = True) -> Setup:
     kind = _kind(document, fields, problems)
     settings, unknowns = read_settings(fields, problems), []
     extras: list[str] = []
+    fields = with_weekday_unknowns(fields, settings)
     with problems.gather():
         name = fields["name"].as_text("`name`") if "name" in fields else name
     given = model = None
@@ -114,12 +128,27 @@ def read_fit(source: Source, to_fit: bool = True) -> Setup:
     with problems.gather():
         if "forecast" in fields and likelihood is not None:
             forecast = _forecast(fields["forecast"], kind, likelihood)
+    derived: tuple[Series, ...] = ()
+    with problems.gather():
+        if "derived" in fields and likelihood is not None:
+            if kind != "series":
+                fields["derived"].fail("`derived` is for fits of `series`", "Remove it.")
+            derived = read_derived(fields["derived"], likelihood.model, problems)
     problems.raise_any()
     assert likelihood is not None and given is not None and model is not None
     warn_of_lost_detail(model, unknowns)
     files = _inputs(document, given)
     setup = Setup(
-        name, kind, document, unknowns, likelihood, settings, forecast, tuple(extras), files
+        name,
+        kind,
+        document,
+        unknowns,
+        likelihood,
+        settings,
+        forecast,
+        tuple(extras),
+        files,
+        derived,
     )
     if to_fit:
         _check_method(setup, fields)
@@ -142,16 +171,7 @@ def _kind(document: Mapping, fields: dict[str, Node], problems: Problems) -> str
 def _forecast(node: Node, kind: str, likelihood: Likelihood) -> Forecast:
     if kind != "series":
         node.fail("only `series` can be forecast", "Remove it, and run the fitted model instead.")
-    likelihood = cast(SeriesLikelihood, likelihood)
-    forecast = read_forecast(node, _start(likelihood), likelihood.until)
-    ends = [each.later_rows(forecast.until, forecast.every)[0] for each in likelihood.series]
-    if empty := [each for each, own in zip(likelihood.series, ends, strict=True) if not len(own)]:
-        message = f"the forecast ends before the next row of '{empty[0].title}' does"
-        remedy = "Give a later `until`, or shorter rows with `every`."
-        if len(empty) == len(ends):
-            node.fail(message, remedy)
-        warn(f"{message}, so it leaves that series out", remedy, node.place)
-    return forecast
+    return read_forecast(node, cast(SeriesLikelihood, likelihood))
 
 
 def _start(likelihood: Likelihood) -> date | None:
@@ -196,7 +216,9 @@ def _prepared(
     check_keys(model, unknowns, fixed.entries, problems)
     read = {name for names in inputs(definition_of(model)).values() for name in names}
     extras = [name for name in new if name not in read]
-    observed = series.names_used(fields["series"]) if "series" in fields else ()
+    observed = series.names_used(fields["series"]) if "series" in fields else set()
+    if isinstance(derived := fields.get("derived"), Mapping):
+        observed.update(name for node in derived.entries.values() for name in names_in(node))
     for name in (name for name in extras if name not in observed):
         problems.add(
             f"the model has no '{name}', and nothing here uses it",

@@ -11,7 +11,7 @@ import numpy as np
 
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
-from compartmental.expressions.tree import ZERO, Expr, Loop, Ref
+from compartmental.expressions.tree import ZERO, Expr, Loop, Number, Ref
 from compartmental.files.nodes import Mapping, Node, Scalar
 from compartmental.fitting.likelihoods.deterministic import PathLikelihood
 from compartmental.fitting.likelihoods.forward import ForwardLikelihood
@@ -44,7 +44,7 @@ from compartmental.workflow.series.read import (
 )
 
 _INDEXED = re.compile(r"\[\s*\w+\s+in\s")
-_WAITS = ("delay", "stay")
+_WAITS = ("delay", "stay", "truncation")
 _NOT_FORMULAS = ("noise", "read_time", "history", *_WAITS, *ROW_KEYS)
 
 
@@ -90,7 +90,7 @@ def read_series(node: Node, context: Context) -> SeriesLikelihood | None:
     if _gives_one_path(backend):
         return PathLikelihood(*common)
     if backend.forward:
-        return ForwardLikelihood(*common)
+        return ForwardLikelihood(*common, typical=context.typical(watched))
     return ParticleFilter(
         *common,
         particles=context.settings.particles or ParticleFilter.particles,
@@ -180,6 +180,8 @@ class _SeriesReader:
             return []
         first = rows[0]
         signal = replace(signal, calendar=first.calendar)
+        checks.require_days(signal)
+        _check_against_rows(signal, first)
         if signal.varies or signal.waits:
             starts = _period_starts(signal, first)
             scattered = self.context.scattered(model)
@@ -207,6 +209,8 @@ class _SeriesReader:
         for word in ("interval", "cumulative", "revisions"):
             if word in fields and "incidence" not in fields:
                 fields[word].fail(f"`{word}` is for incidence alone", "Remove it.")
+        if "weekday" in fields:  # a slip of one day then matters, as it does beside dated events
+            self.tables.is_timed = True
         is_count = noise is not None and noise.counts
         return [self.tables.rows(name, fields, is_count, columns, each) for each in strata]
 
@@ -223,7 +227,7 @@ class _SeriesReader:
 
 def _require_markov(signal: Series, backend: Backend) -> None:
     """The forward algorithm knows only the present state, and the total of the present row."""
-    for word in _WAITS:
+    for word in ("delay", "stay"):
         if word in signal.places:
             raise CompartmentalError(
                 f"the backend '{backend.name}' cannot fit a series with a `{word}`",
@@ -236,6 +240,22 @@ def _require_markov(signal: Series, backend: Backend) -> None:
             "parameter that an event changes",
             "Use a stochastic backend, or `read_time: end`.",
             signal.places["read_time"],
+        )
+
+
+def _check_against_rows(signal: Series, rows: Rows) -> None:
+    if signal.truncation and rows.as_of is None:
+        raise CompartmentalError(
+            "`truncation` needs the date on which the data were published",
+            "Under `data`, add `as_of` with that date, or `vintage` with a column of such dates.",
+            signal.places["truncation"],
+        )
+    is_estimated = not all(isinstance(each, Number) for each in signal.weekday)
+    if is_estimated and rows.since is not None and not ((rows.times - rows.since) % 7).any():
+        raise CompartmentalError(
+            f"the rows of '{signal.name}' are whole weeks, so they say nothing about its days",
+            "Remove `weekday`.",
+            signal.places["weekday"],
         )
 
 
@@ -273,7 +293,7 @@ def _observed(
         starts=_period_starts(signal, rows) if signal.covers_periods else rows.times,
         observed=rows.observed,
         kinds=np.full(len(rows.times), RowKind.DATA),
-        as_of=np.full(len(rows.times), np.inf),
+        as_of=np.full(len(rows.times), rows.as_of if signal.truncation else np.inf),
         columns=rows.columns,
         places=rows.places,
         period=rows.period,

@@ -12,17 +12,11 @@ import pandas as pd
 
 from compartmental.files.writing import write_text
 from compartmental.fitting.estimate import Estimate
-from compartmental.fitting.likelihoods.base import Panel
 from compartmental.fitting.read.fit_file import Setup
-from compartmental.fitting.results import output
+from compartmental.fitting.results import output, tables
+from compartmental.fitting.results.derived import derive
 from compartmental.fitting.results.models import fitted_model, whole_model
-from compartmental.fitting.results.predictions import (
-    Simulated,
-    forecast_table,
-    panels_at_estimate,
-    predictions_table,
-    simulate,
-)
+from compartmental.fitting.results.predictions import PredictedRows, Predictions
 from compartmental.fitting.results.report import plot_fit, report
 from compartmental.plots.figures import save_figure
 from compartmental.spec.model import Model
@@ -66,7 +60,7 @@ class Fit:
     @property
     def predictions(self) -> pd.DataFrame:
         """Each observation beside its expected value and the band for a new one."""
-        return predictions_table(self._setup, self._panels)
+        return tables.predictions_table(self._setup, self._predictions.panels)
 
     @property
     def profiles(self) -> pd.DataFrame:
@@ -83,16 +77,42 @@ class Fit:
     @property
     def forecast(self) -> pd.DataFrame | None:
         """Quantiles of the rows to come, as in forecast.csv; None if the file asks for none."""
-        return forecast_table(self._setup, self._simulated) if self._setup.forecast else None
+        if not self._setup.forecast:
+            return None
+        return tables.quantile_table(self._setup, self._predictions.forecasts)
+
+    @property
+    def forecast_samples(self) -> pd.DataFrame | None:
+        """Whole trajectories of the forecast; None unless the file gives their `samples`."""
+        forecast = self._setup.forecast
+        if not forecast or not forecast.samples:
+            return None
+        return tables.sample_table(self._setup, self._predictions.forecasts, forecast.samples)
+
+    @property
+    def nowcast(self) -> pd.DataFrame | None:
+        """Quantiles of the final counts of the last rows; None if no series has `truncation`."""
+        if not self._setup.has_nowcast:
+            return None
+        return tables.quantile_table(self._setup, self._predictions.nowcasts)
+
+    @property
+    def derived(self) -> pd.DataFrame | None:
+        """Quantiles of each `derived` quantity over time; None if the file has none."""
+        return tables.quantile_table(self._setup, self._derived) if self._setup.derived else None
+
+    @property
+    def weekday(self) -> pd.DataFrame | None:
+        """The seven factors of each series with `weekday: estimate`; None if there is none."""
+        return tables.weekday_table(self._setup, self._found)
 
     def plot(self) -> Figure:
-        """Draw the data against the fit, with the band and any forecast.
+        """Draw the data against the fit, with any nowcast, forecast and derived quantities.
 
         Returns:
             A Matplotlib figure.
         """
-        forecasts = self._simulated if self._setup.forecast else []
-        return plot_fit(self._setup, self.model, self._panels, forecasts)
+        return plot_fit(self._predictions, self._derived, self.model)
 
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write the results.
@@ -118,24 +138,22 @@ class Fit:
         if self.draws is not None:
             writers["draws.csv"] = partial(write_table, self.draws)
             writers["posterior.nc"] = partial(output.write_posterior, found)
-        if setup.forecast:
-            writers["forecast.csv"] = partial(write_table, self.forecast)
-        page = report(
-            setup, found, self.model, self._panels, self._simulated if setup.forecast else []
-        )
+        for name, is_written in output.prediction_files(setup).items():
+            if is_written:
+                writers[name] = partial(write_table, getattr(self, name.removesuffix(".csv")))
+        page = report(self._predictions, self._derived, self.model)
         writers["report.html"] = partial(write_text, text=page)
         writers[output.RECORD] = partial(output.write_record, setup, found)
         output.publish(out, writers)
         return [out.path / name for name in writers]
 
     @cached_property
-    def _simulated(self) -> list[Simulated]:
-        return simulate(self._setup, self._found)
+    def _predictions(self) -> Predictions:
+        return Predictions(self._setup, self._found)
 
     @cached_property
-    def _panels(self) -> list[Panel]:
-        panels = panels_at_estimate(self._setup, self._found)
-        return panels or [each.panel(self._setup.settings.level) for each in self._simulated]
+    def _derived(self) -> list[PredictedRows]:
+        return derive(self._setup, self._found)
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name} = {value:.5g}" for name, value in self.estimates.items())

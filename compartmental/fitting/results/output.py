@@ -19,6 +19,7 @@ import xarray
 from compartmental.files.writing import write_text
 from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.read.fit_file import FORMAT, Setup
+from compartmental.fitting.results.tables import estimated_weekdays
 from compartmental.results.provenance import versions
 from compartmental.spec.model import Model
 from compartmental.workflow.output_folder import OutputFolder, digest, output_folder
@@ -26,7 +27,8 @@ from compartmental.workflow.output_folder import OutputFolder, digest, output_fo
 RECORD, MODEL, WHOLE_MODEL = "fit.json", "model.yaml", "model-whole.yaml"
 FILES = (
     *("estimates.csv", MODEL, WHOLE_MODEL, "fit.png", "predictions.csv", "profiles.csv"),
-    *("draws.csv", "posterior.nc", "forecast.csv", "report.html", RECORD),
+    *("draws.csv", "posterior.nc", "forecast.csv", "forecast_samples.csv", "nowcast.csv"),
+    *("derived.csv", "weekday.csv", "report.html", RECORD),
 )
 _KIND = "compartmental fit"
 _PENDING = ".compartmental-fit-pending.json"
@@ -39,11 +41,22 @@ def checked_folder(setup: Setup, out: str | os.PathLike[str]) -> OutputFolder:
     """The output folder, unless it cannot be written or a file in it would be lost."""
     path = output_folder(out)
     folder = OutputFolder(path, "fit", _written_before(path), setup.inputs)
-    unwritten = [] if setup.forecast else ["forecast.csv"]
+    unwritten = [name for name, is_written in prediction_files(setup).items() if not is_written]
     if not setup.settings.is_posterior:
         unwritten += ["draws.csv", "posterior.nc"]
     folder.check(name for name in FILES if name not in unwritten)
     return folder
+
+
+def prediction_files(setup: Setup) -> dict[str, bool]:
+    """The tables of predictions that only some fits have, and whether this one has each."""
+    return {
+        "forecast.csv": bool(setup.forecast),
+        "forecast_samples.csv": bool(setup.forecast and setup.forecast.samples),
+        "nowcast.csv": setup.has_nowcast,
+        "derived.csv": bool(setup.derived),
+        "weekday.csv": bool(estimated_weekdays(setup)),
+    }
 
 
 def _written_before(path: Path) -> dict[str, list[str]]:

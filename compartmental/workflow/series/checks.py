@@ -166,6 +166,15 @@ def require_integers(series: Series, fractional_backend: str = "") -> None:
             )
 
 
+def require_days(series: Series) -> None:
+    if series.weekday and not (series.calendar and series.calendar.starts_at_midnight):
+        raise CompartmentalError(
+            "`weekday` needs a calendar",
+            "Give the day of time 0, as in `start: 2020-02-01`.",
+            series.places["weekday"],
+        )
+
+
 def require_finite_stay(series: Series) -> None:
     if series.stay and not math.isfinite(series.stay.mean):
         raise CompartmentalError(

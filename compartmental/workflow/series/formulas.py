@@ -28,6 +28,7 @@ from compartmental.expressions.tree import (
     map_subscripts,
     over,
     refs,
+    reindexed,
     transform,
     walk,
 )
@@ -198,7 +199,9 @@ def _rate(count: Ref, definition: Definition) -> Expr:
     rate = _with_private_indices(rate)
     following = {}
     for loop, subscript in named.items():
-        if subscript.variable:
+        if subscript.column:
+            rate = reindexed(rate, subscript.variable, {_private(loop).variable: subscript.column})
+        elif subscript.variable:
             following[_private(loop).variable] = subscript
         else:
             where = {_private(loop).variable: subscript.offset}

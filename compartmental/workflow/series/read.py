@@ -73,6 +73,7 @@ def read_series(
             name, loops = read_name(key, definition)
             noise = read_noise(fields, STUDY_SERIES_KEYS)
             series = SeriesEntry(key, name, loops, fields, definition, absent=absent).read(noise)
+            checks.require_days(series)
             if "every" in fields:
                 series = _with_spacing(series, fields["every"], definition)
             if name in (*found, *_TAKEN, *model.dimensions):
@@ -199,6 +200,14 @@ class SeriesEntry:
                 f"`{word}` is for incidence alone",
                 "Count those who enter, as in `{incidence: onset, delay: 7, stay: 10}`.",
             )
+        if word in ("weekday", "truncation") and (not series.is_incidence or "stay" in self.fields):
+            node.fail(
+                f"`{word}` is for counts over a period: an incidence with no `stay`", "Remove it."
+            )
+        if word == "weekday":
+            return replace(series, weekday=self._weekday(node))
+        if word == "truncation":
+            return replace(series, truncation=read_wait(word, node))
         if word == "prevalence":
             return replace(series, formula=self._formula(word))
         if word == "incidence":
@@ -229,9 +238,23 @@ class SeriesEntry:
         label = f"{word} of {written}"
         return f"reported {label}" if "reporting" in self.fields else label
 
-    def _formula(self, word: str) -> Expr:
+    def _weekday(self, node: Node) -> tuple[Expr, ...]:
+        items = node.as_list()
+        if len(items) != 7:
+            node.fail(
+                "`weekday` takes seven factors, from Monday to Sunday",
+                "List them, as in `[1.1, 1.1, 1.1, 1.1, 1.1, 0.8, 0.7]`. A fit also takes "
+                "`weekday: estimate`.",
+            )
+        factors = tuple(self._formula("weekday", item) for item in items)
+        for item, factor in zip(items, factors, strict=True):
+            if isinstance(factor, Number) and not 0 <= factor.value < math.inf:
+                item.fail(f"a factor cannot be {factor.value:g}", "Give a number from 0.")
+        return factors
+
+    def _formula(self, word: str, item: Node | None = None) -> Expr:
         """A name of the model comes before a column, and a column before `expected`."""
-        node = self.fields[word]
+        node = item or self.fields[word]
         definition = self.definition
         formula = self._parsed(node, f"`{word}`")
         if not refs(formula) and not self.loops:

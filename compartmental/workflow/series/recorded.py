@@ -104,6 +104,6 @@ def _copies(definition: Definition) -> dict[str, str]:
         value.name: name
         for name, variable in definition.variables.items()
         if isinstance(value := variable.value, Ref) and value.name in definition.parameters
-        if [(s.variable, s.offset) for s in value.subscripts]
-        == [(loop.variable, 0) for loop in variable.loops]
+        if [(s.variable, s.offset, s.column) for s in value.subscripts]
+        == [(loop.variable, 0, None) for loop in variable.loops]
     }
