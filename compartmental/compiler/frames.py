@@ -78,6 +78,8 @@ def initial_frames(lowered: Lowered, values: Values, count: int, width: int = 0)
             continue
         if block.name in program.arrays:
             value = program.arrays[block.name][:, None]
+        elif block.name in program.stored:
+            value = values[block.name][program.stored[block.name].index]
         elif block.name == LITERALS:
             value = np.array(program.literals)[:, None]
         elif block.name in program.times:
@@ -85,9 +87,9 @@ def initial_frames(lowered: Lowered, values: Values, count: int, width: int = 0)
             value = values.of(formula, loops)
         elif block.name in program.supports:
             name, axis = program.supports[block.name]
-            value = _non_zero_entries(values[name], axis)
+            value = _non_zero_entries(np.asarray(values[name]), axis)
         else:
-            value = values[block.name]
+            value = np.asarray(values[block.name])
         if (shares := lowered.definition.stage_shares.get(block.name)) is not None:
             value = value[..., None, :] * shares[..., None]
         # Without such shares, everyone starts in the first stage.

@@ -66,6 +66,12 @@ class Labels:
         index = [*map(int, np.unravel_index(number - block.offset, block.shape))]
         loops = tuple(loop for loop in block.loops if loop.dimension != STAGE)
         name = block.name.removeprefix(rate_block(""))
+        if block.kind == Kind.RATE and name in self._lowered.kept:
+            loops = self._lowered.definition.reactions[name].loops
+            index = self._lowered.kept[name].written_index(index)
+        elif pattern := self._lowered.program.stored.get(block.name):
+            loops = self._lowered.definition.parameters[name].loops
+            index = [int(each[index[0]]) for each in pattern.index]
         if block.kind in (Kind.RATE, Kind.STATE) and name in self._members:
             name, axis, member = self._members[name]
             loops = self._definition.reactions[name].loops
@@ -136,6 +142,8 @@ class Labels:
         found = {}
         for block, (name, each) in zip(self._rates, self._lowered.reactions.items(), strict=True):
             found[name] = _without_stages(arrays[block.name], block, each)
+            if name in self._lowered.kept:
+                found[name] = self._lowered.kept[name].spread(found[name])
         return {
             name: found[name]
             if axis is None

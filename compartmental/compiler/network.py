@@ -175,7 +175,8 @@ class Network:
 
         Returns:
             False for a whole table, for a value of a table of plain numbers, and for a parameter
-            that follows something which changes during a run.
+            that follows something which changes during a run. Also for a stratum that a sparse
+            parameter does not list, and for a parameter by which a filter removes channels.
         """
         return self._structure.target(key) is not None
 

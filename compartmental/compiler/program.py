@@ -18,6 +18,7 @@ from enum import IntEnum
 import numpy as np
 
 from compartmental.expressions.evaluation import Array, positions
+from compartmental.expressions.sparse import SparsityPattern
 from compartmental.expressions.tree import Expr, LabelColumn, Loop, Ref, over, refs
 
 
@@ -115,6 +116,10 @@ class Program:
     """For each list of non-zero entries, the parameter and the axis that it describes."""
     times: dict[str, tuple[tuple[Loop, ...], Expr]] = field(default_factory=dict)
     """The blocks that hold the times of events, with their unlowered formulas."""
+    sparse: dict[str, SparsityPattern] = field(default_factory=dict)
+    """The parameters that the program takes to be 0 outside a pattern."""
+    stored: dict[str, SparsityPattern] = field(default_factory=dict)
+    """Those of them whose blocks have one axis, over the entries."""
     queues: list[Queue] = field(default_factory=list)
     arrays: dict[str, Array] = field(default_factory=dict)
     """The values of the blocks that depend on no parameter, such as lists of positions."""

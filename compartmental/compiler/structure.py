@@ -54,6 +54,11 @@ class Structure:
             computed = any(statement.target.name == name for statement in self.program.statements)
             block = self.program.blocks.get(name)
             fixed = not computed and block is not None and block.kind != Kind.TABLE
+            if pattern := self.program.sparse.get(name):
+                fixed = fixed and bool(index) and bool(pattern.find(index)[1])
+            fixed = fixed and all(
+                name not in each.parameters for each in self.lowered.kept.values()
+            )
             self._targets[key] = (name, index) if fixed else None
         return self._targets[key]
 

@@ -88,6 +88,7 @@ def allocate_paths(
     runs = len(frames) if frames is not None else getattr(options, "runs", 1)
     n_settings = network.setting_slots.stop - network.setting_slots.start
     width = network.n_states + network.n_channels + n_settings + network.n_variables
+    width += sum(math.prod(each.shape) for each in structure_of(network).lowered.kept.values())
     remedy = 'Use `record="summary"`, a larger `step` or fewer runs.'
     require_memory(
         8.0 * runs * (len(times) * width + 5),

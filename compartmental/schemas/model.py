@@ -69,6 +69,7 @@ VALUE_FORMS = AnyOf(
     FieldTable(
         TIME_TABLE_KEYS,
         WITH_DEFAULT_KEYS,
+        PACKED,
         ARRAY_FILE_KEYS,
         TIME_FILE_KEYS,
         others=VALUE,  # labels

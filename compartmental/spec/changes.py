@@ -10,11 +10,13 @@ from compartmental.errors import CompartmentalError, Place, Problems, suggest
 from compartmental.expressions.parser import parse_key
 from compartmental.expressions.tree import Expr, Number
 from compartmental.files.nodes import Node
-from compartmental.spec.definition import Definition, Entries
+from compartmental.spec.definition import Definition, Entries, SparseValue
+from compartmental.spec.dimensions import check_strata
 from compartmental.spec.expansion import expanded
 from compartmental.spec.names import Names
 from compartmental.spec.quantities import check_formula_count, read_quantity
 from compartmental.spec.rules import check_rules
+from compartmental.spec.sparse_parameters import with_entry
 from compartmental.spec.strata import as_entries
 from compartmental.spec.table_cells import (
     Cell,
@@ -99,8 +101,12 @@ def with_values(definition: Definition, values: Mapping[str, Node]) -> Definitio
                 continue
             if not isinstance(old.value, Entries | Number):
                 check_formula_count(name, math.prod(old.shape), node)
-            entries = as_entries(old, changed.dimensions)
             formula = names.formula(node, f"'{key}'")
+            if isinstance(old.value, SparseValue) and isinstance(formula, Number):
+                section[name] = replace(old, value=with_entry(old.value, index, formula.value))
+                continue
+            check_strata(old.loops)
+            entries = as_entries(old, changed.dimensions)
             entries.formulas[index] = formula
             if isinstance(formula, Number) and not formula.date:
                 entries.numbers[index] = formula.value

@@ -8,9 +8,12 @@ from datetime import date
 from typing import Literal
 from unicodedata import normalize
 
+import numpy as np
+
 from compartmental.errors import Place
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.parser import Term
+from compartmental.expressions.sparse import SparseArray, SparsityPattern
 from compartmental.expressions.tree import ZERO, Expr, Loop, Number, Ref
 from compartmental.files.tables.row_table import RowTable
 
@@ -35,6 +38,21 @@ class Entries:
 
     numbers: Array
     formulas: dict[tuple[int, ...], Expr] = field(default_factory=dict)
+
+
+class SparseValue(Entries):
+    """Numbers that are 0 outside a pattern. `numbers` makes the full array, which may be huge."""
+
+    pattern: SparsityPattern
+    data: Array
+    """The value of each entry of the pattern."""
+
+    def __init__(self, pattern: SparsityPattern, data: Array) -> None:
+        vars(self).update(pattern=pattern, data=data, formulas={})
+
+    @property
+    def numbers(self) -> Array:  # type: ignore[override]
+        return np.asarray(SparseArray(self.pattern, self.data[:, None]))[..., 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,6 +236,12 @@ class Definition:
     """For a compartment with stages, the share of each at time 0, shaped (*strata, stages)."""
     unit: str = ""
     """What the compartments are measured in, if not in individuals."""
+
+    @property
+    def has_sparse_parts(self) -> bool:
+        """Whether a loop over many combinations of strata may cost much less than their number."""
+        has_rows = any(each.table for each in self.dimensions.values())
+        return has_rows or any(isinstance(q.value, SparseValue) for q in self.parameters.values())
 
     def quantity(self, name: str) -> Quantity | None:
         return self.parameters.get(name) or self.compartments.get(name) or self.variables.get(name)

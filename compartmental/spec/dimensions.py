@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from datetime import date
 
@@ -20,6 +20,7 @@ from compartmental.spec.numbers import read_count
 from compartmental.spec.row_tables import read_rows
 
 MOST_STRATA = 10_000_000
+_MOST_SPARSE_STRATA = 10**15
 MOST_LOOPS = 12
 Axes = list[tuple[str, tuple[str, ...]]]
 """The name and the labels of each dimension of a value."""
@@ -66,7 +67,7 @@ def _checked(what: str, labels: tuple[str, ...], ring: bool, node: Node) -> Dime
     return Dimension(labels, ring)
 
 
-def key_loops(key: Ref, dimensions: dict[str, Dimension]) -> tuple[Loop, ...]:
+def key_loops(key: Ref, dimensions: dict[str, Dimension], limited: bool = True) -> tuple[Loop, ...]:
     """The loops of a key such as `S[age]` or `infection[a in age]`.
 
     A bare dimension is its own index; where it is repeated, the later ones are `age_2` and so on.
@@ -78,12 +79,17 @@ def key_loops(key: Ref, dimensions: dict[str, Dimension]) -> tuple[Loop, ...]:
             repeat = sum(earlier.dimension == subscript.text for earlier in loops)
             variable = f"{subscript.text}_{repeat + 1}" if repeat else subscript.text
             loop = Loop(variable, subscript.text, place=subscript.place)
-        loops.append(sized(loop, loops, dimensions))
+        loops.append(sized(loop, loops, dimensions, limited))
     return tuple(loops)
 
 
-def sized(loop: Loop, outer: Iterable[Loop], dimensions: dict[str, Dimension]) -> Loop:
-    """The loop with its size, checked against the loops that enclose it."""
+def sized(
+    loop: Loop, outer: Iterable[Loop], dimensions: dict[str, Dimension], limited: bool = True
+) -> Loop:
+    """The loop with its size, checked against the loops that enclose it.
+
+    If it is not `limited`, the caller must check later what the loops really cost.
+    """
     outer = list(outer)
     if loop.dimension not in dimensions:
         remedy = suggest(loop.dimension, dimensions, "dimensions")
@@ -96,15 +102,21 @@ def sized(loop: Loop, outer: Iterable[Loop], dimensions: dict[str, Dimension]) -
             f"the index '{loop.variable}' is already in use here", "Pick another name.", loop.place
         )
     loop = replace(loop, size=len(dimensions[loop.dimension].labels))
-    strata = math.prod(each.size for each in (*outer, loop))
-    if strata > MOST_STRATA or len(outer) >= MOST_LOOPS:
-        raise CompartmentalError(
-            f"these {len(outer) + 1} indices make {strata:,} combinations; "
-            f"the limit is {MOST_LOOPS} indices and {MOST_STRATA:,} combinations",
-            "Use fewer strata, or compute an inner sum once under `variables`.",
-            loop.place,
-        )
+    check_strata([*outer, loop], MOST_STRATA if limited else _MOST_SPARSE_STRATA)
     return loop
+
+
+def check_strata(loops: Collection[Loop], most: int = MOST_STRATA) -> None:
+    """Refuse loops that make too many combinations."""
+    strata = math.prod(each.size for each in loops)
+    if strata > most or len(loops) > MOST_LOOPS:
+        raise CompartmentalError(
+            f"these {len(loops)} indices make {strata:,} combinations; "
+            f"the limit is {MOST_LOOPS} indices and {MOST_STRATA:,} combinations",
+            "Use fewer strata, or compute an inner sum once under `variables`. For links between "
+            "places, use a `rows` dimension, or a parameter with `default: 0`.",
+            list(loops)[-1].place,
+        )
 
 
 def by_label(

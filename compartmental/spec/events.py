@@ -146,7 +146,7 @@ def _assignment(
         if loop is None and subscript.text in definition.dimensions and not bound:
             loop = Loop(subscript.text, subscript.text, place=subscript.place)
         if loop is not None:
-            loops.append(sized(loop, loops, definition.dimensions))
+            loops.append(sized(loop, loops, definition.dimensions, not definition.has_sparse_parts))
             subscripts[position] = replace(subscript, text=loop.variable)
     what = f"the {'factor of' if scales else 'new'} '{target.name}'"
     value = names.formula(node, what, tuple(loops))

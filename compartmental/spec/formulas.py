@@ -46,7 +46,7 @@ def map_formulas(part: Part, change: Callable[[Expr], Expr]) -> Part:
     def visit(item: Any) -> Any:
         if isinstance(item, Expr):
             return change(item)
-        if isinstance(item, _HOLDERS):
+        if type(item) in _FIELDS:
             return replace(
                 item, **{name: visit(getattr(item, name)) for name in _FIELDS[type(item)]}
             )
@@ -61,5 +61,5 @@ def map_formulas(part: Part, change: Callable[[Expr], Expr]) -> Part:
 def map_changes(quantity: Quantity, change: Callable[[Expr], Expr]) -> Quantity:
     """A derivative of a quantity: `change` gives that of a formula, and a plain number's is 0."""
     if isinstance(value := quantity.value, Entries):
-        value = replace(value, numbers=np.zeros(quantity.shape))
+        value = Entries(np.zeros(quantity.shape), value.formulas)
     return map_formulas(Quantity(quantity.loops, value), change)

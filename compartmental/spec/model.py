@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import date
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NoReturn
+
+import numpy as np
 
 from compartmental.errors import CompartmentalError, Problems
 from compartmental.files import nodes
@@ -119,13 +121,12 @@ class Model:
     @property
     def parameters(self) -> Mapping[str, Any]:
         """The value of each parameter at time 0: a float, or an array over its strata."""
-        names = (name for name in self._definition.parameters if not is_column(name))
-        return MappingProxyType({name: self._constants[name] for name in names})
+        return self._shown(name for name in self._definition.parameters if not is_column(name))
 
     @property
     def compartments(self) -> Mapping[str, Any]:
         """The initial count of each compartment: a float, or an array over its strata."""
-        return MappingProxyType({n: self._constants[n] for n in self._definition.compartments})
+        return self._shown(self._definition.compartments)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -142,15 +143,14 @@ class Model:
         return to_yaml(self.to_dict())
 
     @cached_property
-    def _constants(self) -> dict[str, Any]:
-        values = Values.constants(self._definition)
-        for array in values.values():
-            array.flags.writeable = False
-        return {n: float(a[0]) if a.ndim == 1 else a[..., 0] for n, a in values.items()}
+    def _constants(self) -> Values:
+        return Values.constants(self._definition)
 
-    def _as_document(self) -> dict[str, Any]:
-        """What `from_python` reads in place of a model, as under `extends`."""
-        return self.to_dict()
+    def _shown(self, names: Iterable[str]) -> Mapping[str, Any]:
+        values = {name: self._constants[name] for name in names}
+        shown = _FilledOnDemand(values)
+        is_sparse = any(map(self._constants.pattern_of, values))
+        return MappingProxyType(shown if is_sparse else dict(shown))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("a Model never changes; `with_values` gives a new one")
@@ -173,6 +173,27 @@ class Model:
     def __repr__(self) -> str:
         compartments = ", ".join(self._definition.compartments)
         return f"<Model {self.name}: {compartments}; {len(self._definition.reactions)} reactions>"
+
+
+class _FilledOnDemand(Mapping[str, Any]):
+    """Floats and read-only arrays by name. A sparse array is filled out only if it is asked for."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = values
+
+    def __getitem__(self, name: str) -> Any:
+        array = np.asarray(self._values[name])[..., 0]
+        array.flags.writeable = False
+        return array if array.ndim else float(array)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
 
 
 def definition_of(model: Model) -> Definition:

@@ -25,7 +25,15 @@ from compartmental.expressions.tree import (
     work,
 )
 from compartmental.files.nodes import Node
-from compartmental.spec.definition import TIME, TOTAL, Definition, Entries, Quantity, Series
+from compartmental.spec.definition import (
+    TIME,
+    TOTAL,
+    Definition,
+    Entries,
+    Quantity,
+    Series,
+    SparseValue,
+)
 from compartmental.spec.dimensions import sized
 from compartmental.spec.numbers import read_formula
 from compartmental.spec.row_cells import cell_number, find_cell
@@ -66,11 +74,11 @@ class Names:
             table = replace(table, times=times, columns=columns)
             labels = self.definition.dimensions[loops[0].dimension].labels if loops else ()
             return replace(quantity, value=as_formula(table, loops, labels), table=table)
+        if isinstance(value, Series | SparseValue):
+            return quantity
         if isinstance(value, Entries):
             formulas = {index: self.expression(expr) for index, expr in value.formulas.items()}
             return replace(quantity, value=Entries(value.numbers, formulas))
-        if isinstance(value, Series):
-            return quantity
         return replace(quantity, value=self.expression(value, loops))
 
     def expression(self, expr: Expr, loops: Loops = ()) -> Expr:
@@ -176,7 +184,7 @@ class Names:
     def _sum(self, expr: Sum, loops: Loops) -> Expr:
         """A sum over a group is written out."""
         dimensions = self.definition.dimensions
-        loop = sized(expr.loop, loops, dimensions)
+        loop = sized(expr.loop, loops, dimensions, limited=not self.definition.has_sparse_parts)
         if not dimensions[loop.dimension].group:
             return Sum(self.expression(expr.body, (*loops, loop)), loop)
         inner = replace(self, members=(*self.members, loop.variable))

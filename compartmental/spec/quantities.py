@@ -13,8 +13,9 @@ from compartmental.files import tables
 from compartmental.files.nodes import Mapping, Node, Scalar
 from compartmental.schemas.model import TIME_TABLE_KEYS, WITH_DEFAULT_KEYS
 from compartmental.spec.definition import Definition, Entries, FormulaTable, Quantity
-from compartmental.spec.dimensions import Axes, by_label
+from compartmental.spec.dimensions import Axes, by_label, check_strata
 from compartmental.spec.numbers import plain_numbers, read_formula
+from compartmental.spec.sparse_parameters import read_packed, read_sparse
 from compartmental.spec.time_tables import read_table
 
 MOST_FORMULAS = 100_000
@@ -25,6 +26,7 @@ def read_quantity(
 ) -> Quantity:
     """A quantity as it is written; `Names.quantity` then resolves it."""
     axes = [(loop.dimension, definition.dimensions[loop.dimension].labels) for loop in loops]
+    may_be_sparse = name in definition.parameters
     if isinstance(node, Scalar):
         return Quantity(loops, read_formula(node, f"'{name}'", definition.start), node.place)
     # A label may be called `file`, `times` or `default`, and is then not a setting.
@@ -41,13 +43,20 @@ def read_quantity(
             f"'{name}' has a list of values but no dimension",
             f"Write the key as `{name}[age]`, with `age` under `dimensions`.",
         )
-    entries = Entries(np.zeros([len(labels) for _, labels in axes]))
-    filler, given = _Filler(name, axes, entries, definition.start), node
+    default, given = None, node
     if isinstance(node, Mapping) and "default" in keys:
-        filler.default, given = node.entries["default"], node.without("default")
+        default, given = node.entries["default"], node.without("default")
         if "values" in keys:
             node.as_fields(f"'{name}'", WITH_DEFAULT_KEYS)
             given = node.entries["values"].as_mapping("`values`")
+        if "packed" in keys:
+            return Quantity(loops, read_packed(name, axes, node.entries["packed"]), node.place)
+        is_zero = may_be_sparse and plain_numbers([default]) == [0]
+        if is_zero and (sparse := read_sparse(name, axes, given, "file" in keys)):
+            return Quantity(loops, sparse, node.place)
+    check_strata(loops)
+    entries = Entries(np.zeros([len(labels) for _, labels in axes]))
+    filler = _Filler(name, axes, entries, definition.start, default)
     if "file" in keys:
         filler.from_file(given)
     else:

@@ -104,11 +104,12 @@ class _Reader:
                     )
                 ref = name_listed_groups(ref, self.definition, self.compartments, self.taken)
                 if not any(s.text.split()[-1] in self.broken for s in ref.subscripts):
-                    loops = key_loops(ref, self.definition.dimensions)
+                    loops = key_loops(ref, self.definition.dimensions, section != "parameters")
             if loops is None:
                 self.broken.add(stem(key.text))
                 continue
-            self.strata += math.prod(loop.size for loop in loops)
+            size = math.prod(loop.size for loop in loops)
+            self.strata += size if size <= MOST_STRATA else 0  # a larger one is sparse or refused
             if self.strata > 2 * MOST_STRATA:
                 self.problems.add(
                     f"with its strata written out, the model passes the limit of "

@@ -8,12 +8,15 @@ from graphlib import CycleError
 from itertools import chain
 
 from compartmental.errors import Place, Problems
-from compartmental.expressions.tree import ZERO, Expr, Loop, refs, work
+from compartmental.expressions.sparse import sums_over_entries
+from compartmental.expressions.tree import ZERO, Expr, Loop, free_loops, refs, work
 from compartmental.spec.definition import Definition, Entries
+from compartmental.spec.dimensions import MOST_STRATA, check_strata
 from compartmental.spec.expansion import radii_in
 from compartmental.spec.formulas import formulas_in
 from compartmental.spec.order import followers, in_order, inputs, tabulated
 from compartmental.spec.settings import settings
+from compartmental.spec.sparse_parameters import sparse_patterns
 from compartmental.spec.stages import check_stages, stage_counts
 
 MOST_WORK = 300_000_000
@@ -130,10 +133,21 @@ def _must_be_constant(definition: Definition) -> Iterator[tuple[str, Expr, str]]
             )
 
 
+def _scale_loops(own: tuple[Loop, ...], factor: Expr) -> tuple[Loop, ...]:
+    """The loops over which an intervention's factor is computed."""
+    return tuple(dict.fromkeys((*own, *free_loops(factor))))
+
+
 def _check_work(definition: Definition, problems: Problems) -> None:
     formulas: list[tuple[tuple[Loop, ...], Expr, Place | None]] = []
-    for quantity in definition.quantities().values():
-        loops = () if isinstance(quantity.value, Entries) else quantity.loops
+    patterns = sparse_patterns(definition)
+    for name, quantity in definition.quantities().items():
+        loops = (patterns[name].loop(),) if name in patterns else quantity.loops
+        with problems.gather():
+            check_strata(loops)
+        if math.prod(loop.size for loop in loops) > MOST_STRATA:
+            problems.raise_any()
+        loops = () if isinstance(quantity.value, Entries) else loops
         formulas += [(loops, formula, quantity.place) for formula in quantity.formulas]
     split = {name: Loop("", "", count) for name, count in stage_counts(definition).items()}
     for name, quantity in definition.compartments.items():
@@ -151,10 +165,14 @@ def _check_work(definition: Definition, problems: Problems) -> None:
     for each in definition.interventions.values():
         tests = formulas_in((each.starts, each.ends, each.when, each.stop, each.lasts))
         formulas += [(each.loops, test, each.place) for test in tests]
-        formulas += [(each.loops + scale.loops, scale.value, each.place) for scale in each.scales]
+        formulas += [
+            (_scale_loops(each.loops, scale.value), scale.value, each.place)
+            for scale in each.scales
+        ]
     total = 0
     for loops, formula, place in formulas:
-        total += math.prod(loop.size for loop in loops) * (work(formula) + 20)
+        cost = work(sums_over_entries(formula, patterns.get) if patterns else formula)
+        total += math.prod(loop.size for loop in loops) * (cost + 20)
         if total > MOST_WORK:
             problems.add(
                 f"written out, the model passes the limit of {MOST_WORK:,} operations",

@@ -11,11 +11,18 @@ import numpy as np
 from compartmental.errors import Problems
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import Expr, Number, Ref, walk
-from compartmental.spec.definition import TIME, Definition, Entries, FormulaTable, Quantity
+from compartmental.spec.definition import (
+    TIME,
+    Definition,
+    Entries,
+    FormulaTable,
+    Quantity,
+    SparseValue,
+)
 from compartmental.spec.order import in_order, inputs
 from compartmental.spec.settings import check_settings
 from compartmental.spec.strata import stratum_name
-from compartmental.spec.values import Values
+from compartmental.spec.values import Values, stored_numbers
 
 
 def check_values(definition: Definition, problems: Problems, broken: Collection[str] = ()) -> None:
@@ -38,7 +45,8 @@ def check_values(definition: Definition, problems: Problems, broken: Collection[
 
 def check_constant(values: Values, name: str, problems: Problems, given: bool = False) -> None:
     """`given` says that the value was set from outside, in place of its formulas."""
-    definition, value = values.definition, values[name]
+    definition, value = values.definition, stored_numbers(values[name])
+    pattern = values.pattern_of(name)
     quantity = definition.parameters.get(name) or definition.compartments[name]
     if name in definition.compartments:
         least = -math.inf if name in definition.continuous else 0
@@ -47,12 +55,13 @@ def check_constant(values: Values, name: str, problems: Problems, given: bool = 
     else:
         # Infinity is a fine value ('never', 'no limit') unless it is made from finite numbers.
         bad, what = np.isnan(value), "the parameter"
-        if not given and np.isinf(value).any():
+        if not given and np.isinf(value).any() and not isinstance(quantity.value, SparseValue):
             bad = bad | (np.isinf(value) & _has_finite_inputs(quantity, values))
         remedy = "Look for a division by zero, or a logarithm or root of a negative number."
     if bad.any():
         *index, case = np.argwhere(bad)[0]
-        stratum = stratum_name(name, quantity.loops, index, definition.dimensions)
+        position = [each[index[0]] for each in pattern.index] if pattern else index
+        stratum = stratum_name(name, quantity.loops, position, definition.dimensions)
         problems.add(f"{what} '{stratum}' is {value[(*index, case)]:g}", remedy, quantity.place)
     elif quantity.table and not given:
         _check_table(name, quantity.table, values, problems)
@@ -84,7 +93,11 @@ def _has_finite_inputs(quantity: Quantity, values: Values) -> Array:
         found = np.ones(1, bool)
         for node in walk(formula):
             if isinstance(node, Number | Ref):
-                read = np.array([node.value]) if isinstance(node, Number) else values.lookup(node)
+                read = (
+                    np.array([node.value])
+                    if isinstance(node, Number)
+                    else stored_numbers(values.lookup(node))
+                )
                 found = found & np.isfinite(read).reshape(-1, read.shape[-1]).all(axis=0)
         return found
 

@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
 from compartmental.expressions.evaluation import Array, evaluate
-from compartmental.expressions.tree import Expr, Loop, Ref
-from compartmental.spec.definition import TIME, Definition, Entries, Quantity, Series
+from compartmental.expressions.sparse import (
+    SparseArray,
+    SparsityPattern,
+    at_entries,
+    inherited_pattern,
+    sums_over_entries,
+)
+from compartmental.expressions.tree import Expr, Loop, Number, Ref
+from compartmental.spec.definition import TIME, Definition, Entries, Quantity, Series, SparseValue
 from compartmental.spec.order import in_order, inputs
 from compartmental.spec.strata import guard_ends
 
@@ -27,7 +35,10 @@ def series_at(series: Series, times: Array) -> Array:
 
 
 class Values(dict[str, Array]):
-    """Arrays by name, each with its strata axes and then a batch axis."""
+    """Arrays by name, each with its strata axes and then a batch axis.
+
+    A large parameter that is mostly 0 is a `SparseArray`.
+    """
 
     def __init__(self, definition: Definition) -> None:
         super().__init__({TIME: np.zeros(1)})
@@ -58,25 +69,41 @@ class Values(dict[str, Array]):
         return self.totals[key]
 
     def of(self, expr: Expr, loops: tuple[Loop, ...] = ()) -> Array:
-        return evaluate(guard_ends(expr, self.definition.dimensions), loops, self.lookup)
+        return evaluate(self._prepared(expr), loops, self.lookup)
+
+    def pattern_of(self, name: str) -> SparsityPattern | None:
+        value: object = self.get(name)
+        return value.pattern if isinstance(value, SparseArray) else None
+
+    def _prepared(self, expr: Expr) -> Expr:
+        if not self.definition.dimensions or isinstance(expr, Number):
+            return expr
+        return sums_over_entries(guard_ends(expr, self.definition.dimensions), self.pattern_of)
 
     def compute(self, names: Iterable[str], overrides: Overrides | None = None) -> Values:
         """Evaluate these quantities, which must come in order of dependence."""
         for name in names:
             quantity = self.definition.quantity(name)
             assert quantity is not None
-            value = self._quantity(quantity)
+            value = self._quantity(quantity, name in self.definition.parameters)
             for index, cases in (overrides or {}).get(name, ()):
                 value = _with_entry(value, index, cases)
             self[name] = _snapped(value) if name in self.definition.compartments else value
         return self
 
-    def _quantity(self, quantity: Quantity) -> Array:
+    def _quantity(self, quantity: Quantity, is_parameter: bool) -> Any:
         value = quantity.value
         if isinstance(value, Series):
             return series_at(value, self[TIME])
+        if isinstance(value, SparseValue):
+            sparse = SparseArray(value.pattern, value.data[:, None])
+            return sparse if is_parameter else np.asarray(sparse)
         if not isinstance(value, Entries):
-            return self.of(value, quantity.loops)
+            pattern = inherited_pattern(value, quantity.loops, self.pattern_of)
+            if pattern is None or not is_parameter:
+                return self.of(value, quantity.loops)
+            formula = at_entries(self._prepared(value), quantity.loops, pattern)
+            return SparseArray(pattern, evaluate(formula, [pattern.loop()], self.lookup))
         computed = {index: self.of(formula) for index, formula in value.formulas.items()}
         batch = max((len(cases) for cases in computed.values()), default=1)
         array = np.repeat(value.numbers[..., None], batch, axis=-1)
@@ -85,11 +112,20 @@ class Values(dict[str, Array]):
         return array
 
 
+def stored_numbers(value: Any) -> Array:
+    """The numbers that an item of `Values` stores, with the batch axis last."""
+    return value.data if isinstance(value, SparseArray) else np.asarray(value)
+
+
 def constants_in_order(definition: Definition) -> list[str]:
     return [name for name in in_order(inputs(definition)) if name not in definition.variables]
 
 
-def _with_entry(value: Array, index: tuple[int, ...], cases: Array) -> Array:
+def _with_entry(value: Any, index: tuple[int, ...], cases: Array) -> Any:
+    if isinstance(value, SparseArray) and index:
+        entry, is_listed = value.pattern.find(index)
+        if is_listed:
+            return SparseArray(value.pattern, _with_entry(value.data, (int(entry),), cases))
     batch = max(value.shape[-1], len(cases))
     value = np.broadcast_to(value, (*value.shape[:-1], batch)).copy()
     value[index] = cases

@@ -21,11 +21,13 @@ from compartmental.spec.definition import (
     Quantity,
     Reaction,
     Series,
+    SparseValue,
 )
 from compartmental.spec.events import FLAGS
 from compartmental.spec.repeats import months_text
 from compartmental.spec.row_cells import columns_used_as_labels, is_column
 from compartmental.spec.row_tables import rows_written
+from compartmental.spec.sparse_parameters import sparse_written
 from compartmental.times import Calendar
 
 
@@ -141,6 +143,8 @@ def _quantity(quantity: Quantity, definition: Definition) -> Any:
     if table := quantity.table:
         times, *columns = ([*map(_formula, cells)] for cells in (table.times, *table.columns))
         return _table(times, columns, table.interpolate, quantity, definition)
+    if isinstance(value, SparseValue):
+        return sparse_written(value)
     if not isinstance(value, Entries):
         return _formula(value)
     cells = _numbers(value.numbers).astype(object)

@@ -8,13 +8,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from compartmental.compiler.passes.rewriting import LITERALS, Rewriter
+from compartmental.compiler.passes.sparsity import (
+    KeptStrata,
+    stored_by_entries,
+    without_dropped_strata,
+)
 from compartmental.compiler.passes.stages import STAGE, Split, split, spread, stage_loops
 from compartmental.compiler.passes.tables import is_in_slots, is_linear
 from compartmental.compiler.program import Kind, Program, Queue
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import ZERO, Expr, Loop, Number, Ref, Subscript, call, over
-from compartmental.spec.definition import TIME, Definition, Entries, Event, Move, Series
+from compartmental.spec.definition import TIME, Definition, Entries, Event, Move, Reaction, Series
 from compartmental.spec.order import followers, in_order, inputs, tabulated
+from compartmental.spec.sparse_parameters import sparse_patterns
 from compartmental.spec.strata import within_ends
 from compartmental.spec.table_cells import times_name, values_name
 
@@ -98,6 +104,8 @@ class Lowered:
     events: list[LoweredEvent]
     infected: str
     """The total of the infected compartments."""
+    kept: dict[str, KeptStrata]
+    """For each reaction that has no channels in some of its strata, those that do."""
 
 
 def rate_block(reaction: str) -> str:
@@ -109,9 +117,18 @@ def lower(definition: Definition) -> Lowered:
     rewriter = Rewriter(definition, program)
     stages = stage_loops(definition)
     computed = _declare(definition, program, stages)
+    program.sparse = sparse_patterns(definition)
+    filtered = {
+        name: without_dropped_strata(name, each, definition, program.sparse)
+        for name, each in definition.reactions.items()
+    }
+    rules = {name: reaction for name, (reaction, _) in filtered.items()}
+    program.stored = stored_by_entries(definition, program.sparse, rules.values(), computed)
+    for name, pattern in program.stored.items():
+        program.blocks[name].loops = (pattern.loop(),)
     infected = rewriter.total(definition.infected).name
     _define_quantities(definition, rewriter, computed)
-    reactions = _define_rates(definition, rewriter, stages)
+    reactions = _define_rates(rules, rewriter, stages)
     rewriter.add_kinks()
     events = [_define_event(n, e, rewriter, stages) for n, e in definition.events.items()]
     if any(each.moves for each in events):
@@ -124,7 +141,8 @@ def lower(definition: Definition) -> Lowered:
     _mark_live(program)
     _mark_shared(program)
     program.lay_out()
-    return Lowered(definition, program, reactions, events, infected)
+    kept = {name: strata for name, (_, strata) in filtered.items() if strata}
+    return Lowered(definition, program, reactions, events, infected, kept)
 
 
 def _declare(definition: Definition, program: Program, stages: dict[str, Loop]) -> set[str]:
@@ -168,7 +186,7 @@ def _define_quantities(definition: Definition, rewriter: Rewriter, names: set[st
         if name not in names or isinstance(value, Series):
             continue
         if not isinstance(value, Entries):
-            rewriter.define(block.ref, block.loops, value)
+            rewriter.define(block.ref, quantities[name].loops, value)
             continue
         for index in np.ndindex(block.shape):
             target = Ref(name, tuple(Subscript("", offset=k) for k in index))
@@ -177,15 +195,17 @@ def _define_quantities(definition: Definition, rewriter: Rewriter, names: set[st
 
 
 def _define_rates(
-    definition: Definition, rewriter: Rewriter, stages: dict[str, Loop]
+    rules: dict[str, Reaction], rewriter: Rewriter, stages: dict[str, Loop]
 ) -> dict[str, Split]:
+    definition = rewriter.definition
     reactions = {}
-    for name, written in definition.reactions.items():
+    for name, written in rules.items():
         reactions[name] = split(written, stages, definition.stages.get(name, 0))
         reaction = reactions[name].reaction
         block = rewriter.program.declare(rate_block(name), Kind.RATE, reaction.loops)
-        test = reaction.filter
-        rate = call("if", test, reaction.rate, ZERO) if test else reaction.rate
+        rate = (
+            call("if", reaction.filter, reaction.rate, ZERO) if reaction.filter else reaction.rate
+        )
         rate = within_ends(reaction.compartments, definition.dimensions, rate)
         rewriter.define(block.ref, block.loops, rate)
     return reactions

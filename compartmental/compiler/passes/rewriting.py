@@ -8,9 +8,11 @@ from itertools import combinations
 
 import numpy as np
 
+from compartmental.compiler.passes.sparsity import entry_of
 from compartmental.compiler.passes.zero_over_zero import ZeroOverZero
 from compartmental.compiler.program import Block, Kind, Program, Statement, row_lists
 from compartmental.expressions.functions import COMPARISONS, JUMPS
+from compartmental.expressions.sparse import at_entries, sums_over_entries
 from compartmental.expressions.tree import (
     ZERO,
     Call,
@@ -27,6 +29,7 @@ from compartmental.expressions.tree import (
     free_loops,
     is_call,
     map_children,
+    map_refs,
     matching_rows,
     negate,
     refs,
@@ -52,9 +55,16 @@ class Rewriter:
 
     def define(self, target: Ref, loops: tuple[Loop, ...], expr: Expr) -> None:
         """Add a statement for an expression as the user wrote it."""
+        program = self.program
         value = self._blocks_only(guard_ends(expr, self.definition.dimensions))
         value = self._literals(transform(value, without_mod))
         value = transform(value, self.zero_over_zero.made_safe)
+        if program.sparse:
+            value = sums_over_entries(value, program.sparse.get)
+            if pattern := program.stored.get(target.name):
+                value = at_entries(value, loops, pattern)
+                loops = program.blocks[target.name].loops
+            value = map_refs(value, self._stored_entry)
         value = transform(value, self._sparse_sum)
         self._declare_columns(value)
         if self.program.blocks[target.name].kind in (Kind.VARIABLE, Kind.RATE, Kind.TEST):
@@ -93,6 +103,10 @@ class Rewriter:
         self.made[key] = self.program.declare(f"#{stem} {len(self.made)}", kind, loops)
         return self.made[key]
 
+    def _stored_entry(self, ref: Ref) -> Expr:
+        pattern = self.program.stored.get(ref.name)
+        return entry_of(ref, pattern) if pattern else ref
+
     def _declare_columns(self, expr: Expr) -> None:
         """Put in the frame each column of labels that generated code looks up."""
         program = self.program
@@ -122,6 +136,8 @@ class Rewriter:
     def _blocks_only(self, expr: Expr) -> Expr:
         definition = self.definition
         if isinstance(expr, Ref):
+            if expr.name in self.program.stored:
+                return Ref(expr.name, expr.subscripts)
             block = self.program.blocks.get(expr.name)
             if block and len(block.loops) == len(expr.subscripts) and not definition.is_total(expr):
                 return Ref(expr.name, expr.subscripts)

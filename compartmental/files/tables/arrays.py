@@ -10,7 +10,14 @@ import numpy as np
 from compartmental.files.nodes import Node
 from compartmental.files.tables.cells import TableRow
 from compartmental.files.tables.labels import Axis
-from compartmental.files.tables.long_form import label_columns, read_bands, read_long
+from compartmental.files.tables.long_form import (
+    Listed,
+    as_array,
+    label_columns,
+    list_long,
+    read_bands,
+    read_long,
+)
 from compartmental.files.tables.numerals import is_number
 from compartmental.files.tables.settings import NO_HEADER, file_fields
 from compartmental.files.tables.table import Grid, Table, open_grid
@@ -26,6 +33,24 @@ def read_array(
     In long form, `column` names the column of values and `by` those of the labels. With
     `partial`, a file with labels may leave strata out, and they are NaN.
     """
+    found = _read(node, axes, partial)
+    if isinstance(found, np.ndarray):
+        return found
+    return as_array(found, [Axis(name, labels) for name, labels in axes])
+
+
+def read_entries(node: Node, axes: Sequence[tuple[str, Sequence[str]]]) -> Listed:
+    """As `read_array`, but only the rows of a long table, or the cells that are not 0."""
+    found = _read(node, axes, True)
+    if not isinstance(found, np.ndarray):
+        return found
+    positions = np.nonzero(np.nan_to_num(found))
+    return positions, found[positions]
+
+
+def _read(
+    node: Node, axes: Sequence[tuple[str, Sequence[str]]], partial: bool
+) -> np.ndarray | Listed:
     fields = file_fields(node, ARRAY_FILE_KEYS)
     if not axes:
         node.fail("a single value cannot come from a table", "Write the number itself.")
@@ -37,7 +62,7 @@ def read_array(
         return _vector(grid, dimensions[0], fields)
     if len(axes) == 2 and not fields.keys() & {"column", "by"}:
         return _matrix(grid, dimensions[0], dimensions[1])
-    return read_long(Table(grid, _has_header(grid, dimensions)), dimensions, fields)
+    return list_long(Table(grid, _has_header(grid, dimensions)), dimensions, fields)
 
 
 def _has_header(grid: Grid, axes: Sequence[Axis]) -> bool:
@@ -80,7 +105,7 @@ def _vector(grid: Grid, axis: Axis, fields: dict[str, Node]) -> np.ndarray:
     return values
 
 
-def _matrix(grid: Grid, rows: Axis, columns: Axis) -> np.ndarray:
+def _matrix(grid: Grid, rows: Axis, columns: Axis) -> np.ndarray | Listed:
     head, axes = grid.rows[0], [rows, columns]
     if grid.settings.header is not None or grid.where:
         header = grid.has_header
@@ -98,7 +123,7 @@ def _matrix(grid: Grid, rows: Axis, columns: Axis) -> np.ndarray:
     table = Table(grid, header)
     wide = header and any(_is_heading(head, axis) for axis in axes)
     if not wide and len(table.free) > 2 and label_columns(table, axes, None):
-        return read_long(table, axes, {})
+        return list_long(table, axes, {})
     return read_matrix(table, rows, columns)
 
 

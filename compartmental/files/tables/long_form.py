@@ -13,29 +13,41 @@ from compartmental.files.tables.cells import fold, quoted
 from compartmental.files.tables.labels import BANDS_REMEDY, Axis
 from compartmental.files.tables.table import Table
 
+Listed = tuple[tuple[np.ndarray, ...], np.ndarray]
+"""The values that a table lists: their positions along each axis, and then the values."""
+
 
 def read_long(table: Table, axes: Sequence[Axis], fields: dict[str, Node]) -> np.ndarray:
+    return as_array(list_long(table, axes, fields), axes)
+
+
+def as_array(listed: Listed, axes: Sequence[Axis]) -> np.ndarray:
+    """The full array, with NaN where nothing is listed."""
+    array = np.full([len(axis) for axis in axes], np.nan)
+    array[listed[0]] = listed[1]
+    return array
+
+
+def list_long(table: Table, axes: Sequence[Axis], fields: dict[str, Node]) -> Listed:
     chosen = table.index(fields["column"]) if "column" in fields else None
     columns = _named_columns(table, axes, fields) or label_columns(table, axes, chosen)
     if not columns:
         _suggest_bands(table, axes)
         columns = _fallback(table, axes, chosen)
-    return _filled(table, axes, columns, chosen)
+    return _listed(table, axes, columns, chosen)
 
 
-def _filled(
+def _listed(
     table: Table, axes: Sequence[Axis], columns: Sequence[int], chosen: int | None
-) -> np.ndarray:
-    """The array, given the column of labels for each axis and perhaps the column of values."""
+) -> Listed:
+    """The entries, given the column of labels for each axis and perhaps the column of values."""
     positions = [
         axis.positions(table.texts(column), table.fail)
         for axis, column in zip(axes, columns, strict=True)
     ]
     _check_each_once(table, axes, list(zip(*positions, strict=True)))
-    array = np.full([len(axis) for axis in axes], np.nan)
     values = value_column(table, columns) if chosen is None else chosen
-    array[tuple(positions)] = table.numbers(values, complete=True)
-    return array
+    return tuple(map(np.array, positions)), table.numbers(values, complete=True)
 
 
 def read_bands(table: Table, axes: Sequence[Axis], fields: dict[str, Node]) -> np.ndarray:
@@ -74,7 +86,7 @@ def read_bands(table: Table, axes: Sequence[Axis], fields: dict[str, Node]) -> n
             remedy = "Give each year one row, or choose rows with `where`."
             table.fail(f"in the band '{label}' of {axis.name}, {problem}", remedy)
     fine = [*axes[:banded], Axis(axis.name, cells.distinct), *axes[banded + 1 :]]
-    array = _filled(table, fine, columns, chosen)
+    array = as_array(_listed(table, fine, columns, chosen), fine)
     totals = [array.take(np.array(codes, int), banded).sum(banded) for codes in members]
     # A band with no rows is left out, which only a partial axis allows.
     totals = [
