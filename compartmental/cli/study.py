@@ -29,7 +29,7 @@ def study(
 ) -> None:
     """Run scenarios, sweeps, samples and searches, and write tables and a report."""
     from compartmental.studies.results.failures import failures
-    from compartmental.studies.results.overview import describe, overview
+    from compartmental.studies.results.overview import answers, describe, overview
     from compartmental.studies.run import run_study
 
     with expecting("study", file):
@@ -40,7 +40,8 @@ def study(
         say(f"Seed {results.plan.seed}.")
     if finished.reused:
         say(f"{finished.reused:,} of {len(results.plan.parts):,} tasks were already done.")
-    for title, section in overview(results, _MOST_ROWS, _ACROSS).items():
+    sections = answers(results, _MOST_ROWS) | overview(results, _MOST_ROWS, _ACROSS)
+    for title, section in sections.items():
         say(f"\n{title}", bold=True)
         print_table(section.headers, section.rows)
         for note in section.notes:

@@ -52,13 +52,38 @@ SAMPLE_KEYS = FieldTable(
     at_least_one=[("parameters", "from"), ("draws", "from")],
 )
 
+GOALS = ("where", "minimise", "minimize", "maximise", "maximize")
+"""An entry of `find` has one of these keys."""
+
 FIND_KEYS = FieldTable(
-    Field("vary", NAME, "The value to vary.", required=True),
-    Field("between", ListOf(NUMBER, 2), "The bounds of the search.", required=True),
-    Field("where", TEXT, "The equation to solve, such as `peak == 20`.", required=True),
+    Field(
+        "vary",
+        AnyOf(NAME, MappingOf(ListOf(NUMBER, 2))),
+        "The value to vary, or a mapping of several to their bounds.",
+        required=True,
+    ),
+    Field("between", ListOf(NUMBER, 2), "The bounds of a single value."),
+    Field("where", TEXT, "The equation to solve, such as `peak == 20`."),
+    Field("minimise", FORMULA, "The outcome to make as low as possible."),
+    Field("minimize", FORMULA, "Another spelling of `minimise`."),
+    Field("maximise", FORMULA, "The outcome to make as high as possible."),
+    Field("maximize", FORMULA, "Another spelling of `maximise`."),
+    Field(
+        "subject_to",
+        one_or_list(TEXT),
+        "Comparisons that the best values must satisfy, such as `max(H) <= 200`.",
+        excludes=("where",),
+    ),
     Field("scenario", one_or_list(NAME), "The scenarios to search in; by default all."),
     Field("backend", one_or_list(BACKEND), "The backends to search on; by default all."),
     Field("tolerance", NUMBER, "The accuracy of the value that is found."),
+    at_least_one=[GOALS],
+)
+
+ECONOMICS_KEYS = FieldTable(
+    Field("cost", FORMULA, "The outcome that is the cost.", required=True),
+    Field("effect", FORMULA, "The outcome that is the benefit, such as QALYs.", required=True),
+    Field("threshold", NUMBER, "The most that one unit of the effect is worth."),
 )
 
 STUDY_KEYS = FieldTable(
@@ -92,7 +117,10 @@ STUDY_KEYS = FieldTable(
         "Formulas of the epidemic quantities, final values, parameters and functions of the path.",
     ),
     Field(
-        "find", MappingOf(FIND_KEYS), "Searches for the value at which an outcome meets a target."
+        "find",
+        MappingOf(FIND_KEYS),
+        "Searches for a value that meets a target, or for the best values.",
     ),
+    Field("economics", ECONOMICS_KEYS, "Compares the scenarios by their costs and effects."),
     Field("max_points", integer(1, 10**10), "The limit on the number of points."),
 )

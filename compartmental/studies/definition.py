@@ -12,7 +12,7 @@ import numpy as np
 
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.functions import COMPARISONS
-from compartmental.expressions.tree import ZERO, Expr
+from compartmental.expressions.tree import Expr
 from compartmental.plugin.contract import Backend
 from compartmental.plugin.grid import horizon, output_times
 from compartmental.plugin.options import TimeOptions
@@ -36,9 +36,10 @@ class PathOutcome:
     """One number that is read from a path, such as `max(H)` or `at(R, 110)`."""
 
     function: str
-    """'max', 'min' or 'at'."""
+    """'max', 'min', 'at' or 'integral'."""
     formula: Expr
-    time: Expr = ZERO
+    times: tuple[Expr, ...] = ()
+    """The time of an `at`, or the limits of an `integral` that has them."""
     series: str = ""
     """The series that the formula reads, if it does not read the model."""
 
@@ -62,6 +63,8 @@ class Scope:
     """The text of each `count`, under the names in `along` of its first and last values."""
     computed: set[str] = field(default_factory=set)
     """The name that stands for the reproduction number, if it is used."""
+    baselines: dict[str, Expr] = field(default_factory=dict)
+    """The argument of each `baseline`, as a formula of the first scenario. All scopes share it."""
 
 
 @dataclass(frozen=True)
@@ -143,7 +146,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class Search:
-    """One entry of `find`."""
+    """An entry of `find` that solves an equation."""
 
     name: str
     vary: str
@@ -154,6 +157,54 @@ class Search:
     """The two sides of `where` in each scenario that is searched."""
     backends: tuple[str, ...]
     tolerance: float | None
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A comparison of two formulas."""
+
+    text: str
+    comparison: str
+    sides: dict[str, tuple[Expr, Expr]]
+    """The two sides in each scenario that is searched."""
+    is_on_values: bool
+    """Whether it reads no outcome, so that it can be checked without a run."""
+
+    def slack(self, left: Any, right: Any) -> Any:
+        """By how much it holds. This is negative where an inequality fails."""
+        return left - right if self.comparison.startswith(">") else right - left
+
+
+@dataclass(frozen=True)
+class Optimisation:
+    """An entry of `find` that has `minimise` or `maximise`."""
+
+    name: str
+    bounds: dict[str, tuple[float, float]]
+    """The range of each varied value."""
+    is_single: bool
+    """Whether `vary` is a name and not a mapping. The result then has the search's own name too."""
+    text: str
+    """The objective as it is written."""
+    maximise: bool
+    objectives: dict[str, Expr]
+    """The objective in each scenario that is searched."""
+    baseline: Expr | None
+    """The objective in the first scenario, if it has a meaning there."""
+    constraints: tuple[Constraint, ...]
+    backends: tuple[str, ...]
+    tolerance: float | None
+
+
+@dataclass(frozen=True)
+class Economics:
+    """The names of the outcomes that are the cost and the effect, and the worth of the effect."""
+
+    cost: str
+    effect: str
+    threshold: float | None
+    added: tuple[str, ...]
+    """Those of the two that were written as formulas, and so are new outcomes."""
 
 
 @dataclass(frozen=True)
@@ -171,6 +222,8 @@ class Study:
     outcomes: tuple[str, ...]
     """The names of those that the file defines."""
     searches: tuple[Search, ...]
+    optimisations: tuple[Optimisation, ...]
+    economics: Economics | None
     seed: int | None
     quantiles: tuple[float, ...]
     dated: frozenset[str]
@@ -252,6 +305,16 @@ class Study:
         index = np.unravel_index(position, [len(values) for values in axes.values()] or [1])
         return {key: self.shown(key, axes[key][k]) for key, k in zip(axes, index, strict=False)}
 
+    def group_headers(self, without: Container[str] = ()) -> list[str]:
+        """The first columns of a table with a row for each group of points."""
+        scenario = [self.own("scenario")] if self.scenarios[0].name else []
+        return [self.own("backend"), *scenario, *(key for key in self.sweep if key not in without)]
+
+    def group_labels(self, group: PointGroup, without: Container[str] = ()) -> list[str]:
+        """A group's cells in those columns."""
+        scenario = [self.scenarios[group[1]].name] if self.scenarios[0].name else []
+        return [self.methods[group[0]].name, *scenario, *self.swept(group[2], without).values()]
+
     def interval_meaning(self, method: int, series: Series) -> str:
         """What the intervals of a series mean on a backend. Empty if there is only one path."""
         chosen = self.methods[method]
@@ -281,7 +344,8 @@ class Study:
 
     @cached_property
     def _taken(self) -> set[str]:
-        searches = (search.name for search in self.searches)
+        searches = [each.name for each in self.searches]
+        searches += [each.name for each in self.optimisations]
         strata = (dim for each in self.series.values() for dim in each.strata(self.model))
         return {*self.varied, *self.fixed, *self.outcomes, *self.series, *strata, *searches}
 

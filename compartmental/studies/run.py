@@ -3,31 +3,43 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from compartmental.errors import CompartmentalError, warn
 from compartmental.interrupts import safe_interrupts
+from compartmental.progress import steady_progress
 from compartmental.studies.definition import Study
+from compartmental.studies.execute import optimisation
 from compartmental.studies.execute.plan import StudyPlan
+from compartmental.studies.execute.task import StudyTask
 from compartmental.studies.read.study import read_study
+from compartmental.studies.results.answers import bound_warnings
 from compartmental.studies.results.arrays import StudyResults
 from compartmental.studies.results.assemble import assemble
 from compartmental.studies.results.dataset import for_netcdf, to_dataset
 from compartmental.studies.results.failures import failures
-from compartmental.workflow.execution.executor import check_executor, complete, open_executor
-from compartmental.workflow.execution.journal import open_journal
+from compartmental.workflow.execution.executor import (
+    Executor,
+    check_executor,
+    complete,
+    open_executor,
+)
+from compartmental.workflow.execution.journal import Journal, open_journal
+from compartmental.workflow.execution.tasks import TaskResult
 from compartmental.workflow.opening import Source
 from compartmental.workflow.output_folder import OutputFolder, output_folder, write_table
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_SOMETIMES = ("differences.csv", "sensitivity.csv", "series.csv")
+_SOMETIMES = ("differences.csv", "sensitivity.csv", "series.csv", "economics.csv")
 _MOST_WARNINGS = 5
+_TRIALS_AHEAD = 20
+"""A guess of how many more batches of trials an optimiser will ask for."""
 
 
 @dataclass
@@ -100,9 +112,10 @@ def run_study(
         tasks = {keys[id(part)]: partial(plan.task, part) for part in plan.parts}
         done = complete(tasks, executor, journal, checked.name)
         results = assemble(plan, lambda part: journal.get(keys[id(part)]), path)
+        trials = _optimise(results, executor, journal)
         dataset = to_dataset(results)
         if folder:
-            journal.keep_only(tasks)
+            journal.keep_only({*tasks, *trials})
             writers = _writers(results, dataset)
             folder.publish({n: writers[n] for n in files}, _SOMETIMES, journal.note_written)
     for message in list(results.warnings)[:_MOST_WARNINGS]:
@@ -110,8 +123,25 @@ def run_study(
     return FinishedStudy(results, dataset, files, sum(key in done for key in keys.values()))
 
 
+def _optimise(results: StudyResults, executor: Executor, journal: Journal) -> set[str]:
+    """Add the study's optimisations to its results. Returns the keys of their tasks."""
+    keys: set[str] = set()
+
+    def perform(tasks: Mapping[str, StudyTask]) -> dict[str, TaskResult]:
+        makers = {key: partial(replace, task) for key, task in tasks.items()}
+        complete(makers, executor, journal, "trials", later=_TRIALS_AHEAD * len(tasks))
+        keys.update(tasks)
+        return {key: journal.get(key) for key in tasks}
+
+    for goal in results.study.optimisations:
+        with steady_progress(f"finding {goal.name}", None):
+            results.optima[goal.name] = optimisation.solve(results.plan, goal, perform)
+    results.warnings = bound_warnings(results) | results.warnings
+    return keys
+
+
 def _files(checked: Study) -> list[str]:
-    wanted = len(checked.scenarios) > 1, checked.sample is not None, bool(checked.series)
+    wanted = len(checked.scenarios) > 1, checked.sample, checked.series, checked.economics
     more = [name for name, is_wanted in zip(_SOMETIMES, wanted, strict=True) if is_wanted]
     return ["summary.csv", "found.csv", *more, "results.nc", "report.html"]
 
@@ -128,6 +158,7 @@ def _writers(results: StudyResults, dataset: Dataset) -> dict[str, Callable[[Pat
         "differences.csv": lambda path: write_table(tables.differences(results), path),
         "sensitivity.csv": lambda path: write_table(tables.sensitivity(results), path),
         "series.csv": lambda path: write_table(tables.series(results), path),
+        "economics.csv": lambda path: write_table(tables.economics(results), path),
         "results.nc": lambda path: write_netcdf(for_netcdf(dataset), path),
         "report.html": lambda path: write_text(path, report(results)),
     }

@@ -105,7 +105,7 @@ def digest(path: Path) -> str:
 def write_table(table: DataFrame, path: Path) -> None:
     """As CSV, with no text that a spreadsheet would run as a formula."""
     safe = table.rename(columns=spreadsheet_text)
-    for name in safe.select_dtypes(exclude=["number", "datetime"]):
+    for name in safe.select_dtypes(exclude=["number", "datetime", "bool"]):
         texts = safe[name].dropna().unique()
         safe[name] = safe[name].map({text: spreadsheet_text(text) for text in texts})
     with atomic_write(path) as scratch:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from compartmental.analysis.reproduction import reproduction_number
@@ -28,10 +26,8 @@ _DISTRIBUTIONS = {"final_size": ("size", "probability"), "peak": ("peak", "peak_
 _MOST_CURVES, _MOST_TIMES = 6, 500
 
 
-def outcomes(
-    task: StudyTask, solver: Solver, formulas: Mapping[str, Expr] | None = None
-) -> TaskResult:
-    """Compute the formulas that the backend can give: by default the outcomes and the series.
+def outcomes(task: StudyTask, solver: Solver) -> TaskResult:
+    """Compute the task's formulas, or else the outcomes and series, where the backend gives them.
 
     Returns:
         A result whose data has these entries.
@@ -43,8 +39,10 @@ def outcomes(
     gives = solver.backend.gives
     scope = task.scope
     distributions = exact_distributions(solver.backend, task.options)
-    series = scope.series if formulas is None and gives == "paths" else {}
-    formulas = formulas or scope.columns
+    series = scope.series if task.formulas is None and gives == "paths" else {}
+    formulas = task.formulas or scope.columns
+    if task.baseline is None:  # this is the baseline, whose outcomes may use these
+        formulas = {**scope.baselines, **formulas}
     formulas = {
         name: each for name, each in formulas.items() if can_give(gives, distributions, each, scope)
     }
@@ -55,6 +53,10 @@ def outcomes(
         name: _reproduction_numbers(task, result.failures) for name in scope.computed & read
     }
 
+    paired = {}
+    if task.baseline and not read.isdisjoint(scope.baselines):
+        paired = _baseline_values(task.baseline, solver, result.failures)
+
     def store(arrays: dict[str, Array], name: str, rows: Array) -> None:
         if name not in arrays:
             arrays[name] = np.full((task.count, task.runs, *rows.shape[1:]), np.nan)
@@ -62,7 +64,7 @@ def outcomes(
         arrays[name][solved.cases] = rows.reshape(-1, runs, *rows.shape[1:])
 
     solutions = PathReader(task, solver, read, series).solve(result.failures)
-    if task.search and not any(used.values()):  # such as a search for a reproduction number
+    if task.formulas and not any(used.values()):  # such as a search for a reproduction number
         solutions = ((Solved(np.array([case])), {}, {}) for case in range(task.count))
     for solved, along, values in solutions:
         known = constants(task.model, scope.definition, task.only(solved.cases).values)
@@ -70,6 +72,7 @@ def outcomes(
             known.update(_first_counts(task.only(solved.cases), solver.backend))
         known.update(_results(task, solved) | along)
         known.update({name: numbers[solved.cases] for name, numbers in computed.items()})
+        known.update({name: runs[solved.cases].ravel() for name, runs in paired.items()})
         exact = {
             name: [solved.arrays[key][0] for key in _DISTRIBUTIONS[name]]
             for name in distributions
@@ -85,6 +88,8 @@ def outcomes(
                     store(result.data["spreads"].setdefault(name, {}), statistic, np.array([value]))
             elif used[name] <= known.keys():
                 store(result.data["runs"], name, known.of(formula))
+            if name in scope.baselines and name in result.data["runs"]:
+                known[name] = result.data["runs"][name][solved.cases].ravel()
         for name in series:
             store(result.data["series"], name, values[name])
         if LOST_MASS in solved.arrays:
@@ -93,6 +98,29 @@ def outcomes(
     for array in result.data["runs"].values():
         array[list(result.failures)] = np.nan
     return result
+
+
+def trial(task: StudyTask, solver: Solver) -> TaskResult:
+    """Under `sums`: the sums over the runs, and the sums of squares, by formula and case."""
+    assert task.formulas is not None
+    result = outcomes(task, solver)
+    missing = np.full((task.count, task.runs), np.nan)
+    values = np.array([result.data["runs"].get(name, missing) for name in task.formulas])
+    return TaskResult({"sums": np.array([values, values**2]).sum(axis=-1)}, result.failures)
+
+
+def _baseline_values(task: StudyTask, solver: Solver, failures: dict[int, str]) -> dict[str, Array]:
+    """The argument of each `baseline`, by case and run.
+
+    The baseline's task is computed in full. With fewer outcomes it would record other times and
+    add other events, and its random paths could differ from those in the study's results.
+    """
+    result = outcomes(task, solver)
+    for case, why in result.failures.items():
+        failures.setdefault(case, f"in the baseline, {why}")
+    return {
+        name: runs for name, runs in result.data["runs"].items() if name in task.scope.baselines
+    }
 
 
 def _reproduction_numbers(task: StudyTask, failures: dict[int, str]) -> Array:

@@ -9,11 +9,13 @@ import numpy as np
 
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
-from compartmental.expressions.tree import Expr, negate
+from compartmental.expressions.tree import ZERO, Expr, Number, negate
 from compartmental.spec.model import definition_of
 from compartmental.studies.definition import PathOutcome, given_step
 from compartmental.studies.execute import extremes
+from compartmental.studies.execute.integrals import PathIntegral
 from compartmental.studies.execute.task import StudyTask
+from compartmental.studies.integrands import with_written_rates
 from compartmental.studies.read.paths import series_scope
 from compartmental.times import SAME_TIME
 from compartmental.workflow.cases import Solved, Solver, constants
@@ -32,18 +34,28 @@ class PathReader:
     def __init__(
         self, task: StudyTask, solver: Solver, names: Collection[str], series: Collection[str]
     ) -> None:
-        self.solver, scope, model = solver, task.scope, task.model
+        self.solver = solver
+        scope, model = task.scope, task.model
         self.outcomes = {name: each for name, each in scope.along.items() if name in names}
         used = {*series, *(each.series for each in self.outcomes.values())}
         self.series = {name: each for name, each in scope.series.items() if name in used}
-        self.of_model = {name: each for name, each in self.outcomes.items() if not each.series}
         self.trackers: dict[str, Expr] = {}
-        for name, each in self.of_model.items():
-            is_extreme = each.function != "at" and solver.backend.stochastic
-            if is_extreme and not extremes.summed_compartments(_rising(each), model):
-                model, self.trackers[name] = extremes.with_tracker(model, _rising(each))
+        self.integrals: dict[str, PathIntegral] = {}
         formulas = [formula for each in self.series.values() for formula in each.formulas]
-        formulas += [*self.trackers.values(), *(each.formula for each in self.of_model.values())]
+        for name, each in self.outcomes.items():
+            if each.function == "integral":
+                options = solver.job(task.model).options
+                self.integrals[name] = PathIntegral(each.formula, model, solver.backend, options)
+                model = self.integrals[name].model
+                formulas += self.integrals[name].formulas
+            elif not each.series:
+                formula = with_written_rates(each.formula, definition_of(model))
+                self.outcomes[name] = each = replace(each, formula=formula)
+                formulas.append(formula)
+                is_tracked = each.function != "at" and solver.backend.stochastic
+                if is_tracked and not extremes.summed_compartments(_rising(each), model):
+                    model, self.trackers[name] = extremes.with_tracker(model, _rising(each))
+        formulas += self.trackers.values()
         self.task = replace(task, model=watching(model, formulas))
 
     def solve(self, failures: dict[int, str]) -> Iterator[Reading]:
@@ -53,8 +65,10 @@ class PathReader:
             yield from ((solved, {}, {}) for solved in task.solve(self.solver, failures))
             return
         until = vars(self.solver.job(task.model).options)["until"] or 0.0
-        times, dt = self._times(until, failures), given_step(self.solver.backend, task.options)
+        times = self._times(until, failures)
+        dt = given_step(self.solver.backend, task.options)
         needed = [each.needs(*task.periods[name], dt) for name, each in self.series.items()]
+        needed += [each.needs(until) for each in self.integrals.values()]
         grid = merged(0, until, *needed, *times.values())
         highest = self._highest(grid, failures)
         self.observations = {
@@ -84,41 +98,51 @@ class PathReader:
         for name, each in self.outcomes.items():
             if name in highest:
                 found[name] = highest[name][solved.cases].ravel()
+            elif name in self.integrals:
+                limits = times[name][:, solved.cases].repeat(task.runs, axis=1)
+                found[name] = self.integrals[name].between(paths, *limits)
             elif name in self.trackers:
                 found[name] = paths.of(self.trackers[name], at=np.array([-1]))[:, 0]
             else:
-                at = times[name][solved.cases].repeat(task.runs) if name in times else None
+                at = times[name][0, solved.cases].repeat(task.runs) if name in times else None
                 found[name] = self._read(each, paths, series, at)
             found[name] = -found[name] if each.function == "min" else found[name]
         return solved, found, series
 
     def _times(self, until: float, failures: dict[int, str]) -> dict[str, Array]:
-        """For each `at`, its time in each case."""
-        task, times = self.task, {}
+        """The time of each `at` and the limits of each `integral`, as rows over the cases."""
+        task = self.task
         known = constants(task.model, definition_of(task.model), task.values)
+        times = {}
         for name, each in self.outcomes.items():
-            if each.function == "at":
-                time = np.broadcast_to(known.of(each.time), task.count)
-                is_known, last, why = (time >= 0) & (time <= until), until, "outside the run"
-                if each.series:
-                    ends = task.periods[each.series][0]
-                    last, why = ends[-1], "where the series has no value"
-                    is_known = np.array([abs(ends - t).min() <= SAME_TIME * last for t in time])
-                for case in np.flatnonzero(~is_known).tolist():
-                    failures[case] = f"`{name}` is at time {time[case]:g}, {why}"
-                times[name] = np.where(is_known, time, last)
+            if each.function not in ("at", "integral"):
+                continue
+            written = each.times or (ZERO, Number(until))
+            rows = np.array([np.broadcast_to(known.of(time), task.count) for time in written])
+            is_known = (rows >= 0) & (rows <= until)
+            last, why = until, "outside the run"
+            if each.series:
+                ends = task.periods[each.series][0]
+                last, why = ends[-1], "where the series has no value"
+                is_known = np.abs(ends - rows[..., None]).min(axis=-1) <= SAME_TIME * last
+            for row, case in np.argwhere(~is_known).tolist():
+                failures[case] = f"`{name}` is at time {rows[row, case]:g}, {why}"
+            times[name] = np.where(is_known, rows, last)
+        spans = {name: times[name] for name in self.integrals}
         for (earlier, later), count in task.scope.spans.items():
             if earlier in times and later in times:
-                for case in np.flatnonzero(times[earlier] > times[later]).tolist():
-                    span = f"from {times[earlier][case]:g} to {times[later][case]:g}"
-                    failures.setdefault(case, f"the times of `{count}` run backwards, {span}")
+                spans[count] = np.vstack([times[earlier], times[later]])
+        for name, (starts, ends) in spans.items():
+            for case in np.flatnonzero(starts > ends).tolist():
+                span = f"from {starts[case]:g} to {ends[case]:g}"
+                failures.setdefault(case, f"the times of `{name}` run backwards, {span}")
         return times
 
     def _highest(self, grid: Array, failures: dict[int, str]) -> dict[str, Array]:
         """The extremes that take runs of their own, by case and run."""
         task, found = self.task, {}
-        for name, each in self.of_model.items():
-            if each.function == "at" or name in self.trackers:
+        for name, each in self.outcomes.items():
+            if each.function not in ("max", "min") or each.series or name in self.trackers:
                 continue
             if names := extremes.summed_compartments(_rising(each), task.model):
                 found[name] = extremes.as_peak(task, self.solver, names, grid, failures)

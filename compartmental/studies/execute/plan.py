@@ -5,8 +5,8 @@ from __future__ import annotations
 import hashlib
 import math
 import sys
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -15,10 +15,19 @@ import numpy as np
 from compartmental.compiler.network import compile_model
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.printer import text
-from compartmental.expressions.tree import refs
+from compartmental.expressions.tree import Expr, refs
 from compartmental.running import option_names
-from compartmental.studies.definition import FORMAT, BackendChoice, Scope, Search, Study
+from compartmental.studies.definition import (
+    FORMAT,
+    BackendChoice,
+    Optimisation,
+    PointGroup,
+    Scope,
+    Search,
+    Study,
+)
 from compartmental.studies.execute import evaluate
+from compartmental.studies.execute.integrals import MOST_TIMES
 from compartmental.studies.execute.root_finding import find
 from compartmental.studies.execute.task import StudyTask
 from compartmental.studies.read.sample import draw, with_integer_counts
@@ -27,10 +36,11 @@ from compartmental.workflow.cases import can_batch
 from compartmental.workflow.execution.journal import software
 from compartmental.workflow.series.delays import merged
 
-TaskKind = Literal["outcomes", "search", "curves", "mean paths"]
+TaskKind = Literal["outcomes", "search", "trial", "curves", "mean paths"]
 _COMPUTE: dict[TaskKind, Any] = {
     "outcomes": evaluate.outcomes,
     "search": find,
+    "trial": evaluate.trial,
     "curves": evaluate.curves,
     "mean paths": evaluate.mean_paths,
 }
@@ -56,8 +66,10 @@ class TaskLocation:
     method: int
     scenario: int
     cases: range | tuple[int, ...]
-    """Positions in `Study.grid`, or for a search in `StudyPlan.grid_of(search)`."""
+    """Positions in `Study.grid`, or for a search in `StudyPlan.grid_of(searched)`."""
     runs: range
+    searched: tuple[str, ...] = ()
+    """The names that a search varies."""
     search: Search | None = None
 
 
@@ -76,13 +88,11 @@ class StudyPlan:
             for part in self._parts(number, with_curves)
         ]
 
-    def grid_of(self, search: Search | None) -> tuple[int, ...]:
-        """A search that varies a swept name is made once along that axis."""
+    def grid_of(self, searched: Collection[str]) -> tuple[int, ...]:
+        """The cases of a search that varies these names. It is made once along a sweep of one."""
         names = (*self.study.sweep, None)
-        return tuple(
-            1 if search and name == search.vary else size
-            for name, size in zip(names, self.study.grid, strict=True)
-        )
+        sizes = zip(names, self.study.grid, strict=True)
+        return tuple(1 if name in searched else size for name, size in sizes)
 
     def settings(self, scenario: int, cases: Any, grid: tuple[int, ...]) -> dict[str, Array]:
         """What each of these cases sets in a scenario."""
@@ -109,40 +119,78 @@ class StudyPlan:
         if study.sample:  # Saltelli's mixed draws keep the streams of A, like its other inputs
             draws = np.where(draws < study.sample.independent, draws, draws % study.sample.base)
         first_runs = draws * method.runs + part.runs.start
-        return StudyTask(
-            _COMPUTE[part.kind],
-            scenario.name,
-            scenario.model,
-            study.scopes[scenario.name],
-            method.name,
-            {
-                name: value
-                for name, value in options.items()
-                if name in option_names(method.backend)
-            },
-            self.settings(part.scenario, part.cases, self.grid_of(part.search)),
-            first_runs + method.options.get("first_run", 0),
-            study.periods,
-            self.seed if method.backend.stochastic or study.sample else None,
-            part.search,
+        values = self.settings(part.scenario, part.cases, self.grid_of(part.searched))
+        task = StudyTask(
+            compute=_COMPUTE[part.kind],
+            scenario=scenario.name,
+            model=scenario.model,
+            scope=study.scopes[scenario.name],
+            backend=method.name,
+            options={k: v for k, v in options.items() if k in option_names(method.backend)},
+            values={k: v for k, v in values.items() if k not in part.searched or k in self.drawn},
+            first_runs=first_runs + method.options.get("first_run", 0),
+            periods=study.periods,
+            seed=self.seed if method.backend.stochastic or study.sample else None,
+            search=part.search,
             keeps_distribution=part.kind == "outcomes" and not study.varied,
         )
+        is_baseline = part.kind == "outcomes" and part.scenario == 0
+        if task.scope.baselines and not (is_baseline or wants_paths):
+            first = replace(part, kind="outcomes", scenario=0, search=None)
+            task = replace(task, baseline=self.task(first))
+        return task
+
+    def trial_tasks(
+        self,
+        goal: Optimisation,
+        group: PointGroup,
+        formulas: Mapping[str, Expr],
+        values: Mapping[str, Array],
+        is_fresh: bool,
+    ) -> list[tuple[str, StudyTask, range]]:
+        """The tasks that compute some formulas in every draw, for each of some trials.
+
+        Args:
+            goal: The optimisation that the trials belong to.
+            group: The backend, the scenario, and the position in the optimisation's sweep.
+            formulas: What to compute.
+            values: The varied values in each trial. If it is empty, there is one trial.
+            is_fresh: Whether the runs take random streams that no other run of the study has.
+
+        Returns:
+            Each task with its key and its cases, which are counted by trial and then by draw.
+        """
+        study = self.study
+        number, scenario, position = group
+        method = study.methods[number]
+        count = study.draws * (len(next(iter(values.values()))) if values else 1)
+        skipped = study.draws * method.runs if is_fresh else 0
+        tasks = []
+        for rows in _blocks(count, self._block(method, count, "trial", goal.bounds)):
+            trials, draws = np.divmod(rows, study.draws)
+            cases = tuple((position * study.draws + draws).tolist())
+            for runs in _split(method, count, self._most_paths(method)):
+                runs = range(runs.start + skipped, runs.stop + skipped)
+                part = TaskLocation("trial", number, scenario, cases, runs, tuple(goal.bounds))
+                task = self.task(part)
+                tried = {key: each[trials] for key, each in values.items()}
+                task = replace(task, values={**task.values, **tried}, formulas=formulas)
+                tasks.append((self._key(part, task), task, rows))
+        return tasks
 
     def key(self, part: TaskLocation) -> str:
         """A digest of everything that a task's numbers depend on."""
-        task = self.task(part)
-        search = part.search
+        return self._key(part, self.task(part))
+
+    def _key(self, part: TaskLocation, task: StudyTask) -> str:
         options = sorted((k, v) for k, v in task.options.items() if k != "threads")
-        inputs: list[Any] = [
-            part.kind,
-            options,
-            task.seed,
-            task.keeps_distribution,
-            list(task.values),
-        ]
-        if search:
+        inputs: list[Any] = [part.kind, options, task.seed, task.keeps_distribution]
+        inputs += [list(task.values), [text(each) for each in (task.formulas or {}).values()]]
+        if search := part.search:
             sides = [text(side) for side in search.sides[task.scenario]]
             inputs += [search.vary, search.between, search.where, sides, search.tolerance]
+        if task.baseline:
+            inputs.append(self._key(replace(part, scenario=0, search=None), task.baseline))
         digest = hashlib.sha256(self._identity(part.method, part.scenario) + repr(inputs).encode())
         for array in (task.first_runs, *task.values.values()):
             digest.update(array.tobytes())
@@ -153,7 +201,7 @@ class StudyPlan:
             choice = self.study.methods[method]
             own = self.study.scenarios[scenario]
             scope = self.study.scopes[own.name]
-            columns = {name: text(formula) for name, formula in scope.columns.items()}
+            columns = {n: text(formula) for n, formula in (scope.baselines | scope.columns).items()}
             inputs = [FORMAT, software(choice.backend), choice.origin]
             inputs += [own.model.to_yaml(), columns, scope.sources, _series_for_key(scope)]
             inputs += [ends.tolist() for period in self.study.periods.values() for ends in period]
@@ -168,17 +216,17 @@ class StudyPlan:
         scenarios = range(len(study.scenarios))
         kinds: list[TaskKind] = ["outcomes", "mean paths"] if method.keeps_paths else ["outcomes"]
         for kind in kinds:
-            for cases in _blocks(count, self._block(method, count, kind, None)):
+            for cases in _blocks(count, self._block(method, count, kind, ())):
                 for scenario in scenarios:
                     for runs in _split(method, count, self._most_paths(method)):
                         yield TaskLocation(kind, number, scenario, cases, runs)
         for search in (each for each in study.searches if method.name in each.backends):
-            searched = math.prod(self.grid_of(search))
+            searched = (search.vary,)
+            size = math.prod(self.grid_of(searched))
+            runs = range(method.runs)
             for scenario in (k for k in scenarios if study.scenarios[k].name in search.sides):
-                for cases in _blocks(searched, self._block(method, searched, "search", search)):
-                    yield TaskLocation(
-                        "search", number, scenario, cases, range(method.runs), search
-                    )
+                for cases in _blocks(size, self._block(method, size, "search", searched)):
+                    yield TaskLocation("search", number, scenario, cases, runs, searched, search)
         if with_curves and method.backend.gives != "size-law":
             # With an odd stride, every axis of the grid is visited.
             stride = count // _CURVE_CASES | 1 if count > _CURVE_CASES else 1
@@ -188,17 +236,17 @@ class StudyPlan:
                 yield TaskLocation("curves", number, scenario, shown, runs)
 
     def _block(
-        self, method: BackendChoice, count: int, kind: TaskKind, search: Search | None
+        self, method: BackendChoice, count: int, kind: TaskKind, searched: Collection[str]
     ) -> int:
         """How many cases make one task."""
         most = _MOST_BATCHED
         for scenario, keys in zip(self.study.scenarios, self._settable, strict=True):
             network = compile_model(scenario.model)
-            varied = [*keys, search.vary] if search and scenario.name in search.sides else keys
+            varied = [*keys, *(key for key in searched if target(scenario.model, key))]
             if can_batch(method.backend, scenario.model, dict.fromkeys(varied)):
                 most = min(most, _BATCH_WORK // (network.work + 1))
             else:
-                singles = 1 if search else _MOST_SINGLES
+                singles = 1 if kind == "search" else _MOST_SINGLES
                 most = min(most, count // _TASKS_WANTED, singles, _MOST_RUNS // method.runs)
             width = len(network.frame())
             if kind == "mean paths":
@@ -221,8 +269,12 @@ class StudyPlan:
             network = compile_model(scenario.model)
             if needed or along:
                 width = network.n_states + network.n_channels + network.n_variables
-                most = min(most, max(1, _MOST_NUMBERS // width // (times + len(along))))
-            if any(refs(each.time) for each in along.values()):  # every case adds an output time
+                recorded = times + 2 * len(along)
+                if any(each.function == "integral" for each in along.values()):
+                    recorded += MOST_TIMES
+                most = min(most, max(1, _MOST_NUMBERS // width // recorded))
+            if any(refs(time) for each in along.values() for time in each.times):
+                # Every case adds an output time.
                 most = min(most, _LEAST_RUNS)
         return most
 

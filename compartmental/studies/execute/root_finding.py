@@ -67,7 +67,8 @@ class _Gap:
         task = self.task.only(cases)
         vary = self.search.vary
         formulas = dict(zip(("left", "right"), self.search.sides[task.scenario], strict=True))
-        result = outcomes(replace(task, values={**task.values, vary: tried}), self.solver, formulas)
+        task = replace(task, values={**task.values, vary: tried}, formulas=formulas)
+        result = outcomes(task, self.solver)
         missing = np.full((len(cases), 1), np.nan)
         sides = np.array([result.data["runs"].get(side, missing).mean(axis=1) for side in formulas])
         sides[:, ~np.isfinite(sides).all(axis=0)] = np.nan

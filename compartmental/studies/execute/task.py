@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from compartmental.expressions.evaluation import Array
+from compartmental.expressions.tree import Expr
 from compartmental.plugin.registry import Registry
 from compartmental.running import option_names
 from compartmental.spec.model import Model
@@ -35,6 +36,10 @@ class StudyTask:
     """The seed of the noise of series; None if nothing in the study is random."""
     search: Search | None = None
     keeps_distribution: bool = False
+    formulas: Mapping[str, Expr] | None = None
+    """What to compute instead of the study's outcomes and series, in a trial of a search."""
+    baseline: StudyTask | None = None
+    """The same cases and runs in the first scenario, if a formula needs them and is not in it."""
 
     @property
     def count(self) -> int:
@@ -46,7 +51,8 @@ class StudyTask:
 
     def only(self, cases: Array) -> StudyTask:
         values = {key: each[cases] for key, each in self.values.items()}
-        return replace(self, values=values, first_runs=self.first_runs[cases])
+        baseline = self.baseline and self.baseline.only(cases)
+        return replace(self, values=values, first_runs=self.first_runs[cases], baseline=baseline)
 
     def perform(self, threads: int, registry: Registry) -> TaskResult:
         takes_threads = "threads" in option_names(registry.backend(self.backend))

@@ -6,8 +6,19 @@ from collections.abc import Container, Sequence
 from dataclasses import replace
 
 from compartmental.errors import CompartmentalError, Problems
-from compartmental.expressions.parser import parse_key
-from compartmental.expressions.tree import ZERO, Call, Expr, Ref, Sum, refs, transform
+from compartmental.expressions.parser import EXTRA, parse_key
+from compartmental.expressions.printer import text
+from compartmental.expressions.tree import (
+    ZERO,
+    Call,
+    Expr,
+    Ref,
+    Sum,
+    is_call,
+    map_children,
+    refs,
+    transform,
+)
 from compartmental.files.nodes import Node, Scalar
 from compartmental.plugin.contract import Gives
 from compartmental.plugin.paths import FINAL
@@ -16,7 +27,7 @@ from compartmental.spec.model import definition_of
 from compartmental.spec.names import EPIDEMIC_QUANTITIES, RESERVED, Names
 from compartmental.spec.numbers import read_formula
 from compartmental.studies.definition import REPRODUCTION_NUMBER, Scenario, Scope, free_name
-from compartmental.studies.read.paths import PATH_FUNCTIONS, add_series, name_path_outcomes
+from compartmental.studies.read.paths import OUTCOME_FUNCTIONS, add_series, name_path_outcomes
 from compartmental.workflow.series.checks import warn_of_totals
 
 EXTINCT = "extinct"
@@ -28,7 +39,10 @@ def read_outcomes(
     node: Node | None, series: Node | None, scenarios: Sequence[Scenario], problems: Problems
 ) -> tuple[dict[str, Scope], tuple[str, ...]]:
     """The scope of each scenario, with its series, and the names of the file's outcomes."""
-    scopes = {scenario.name: _scope(scenario, scenarios) for scenario in scenarios}
+    baselines: dict[str, Expr] = {}
+    scopes = {
+        each.name: replace(_scope(each, scenarios), baselines=baselines) for each in scenarios
+    }
     for scenario in scenarios:
         with problems.gather():
             if series:
@@ -39,17 +53,22 @@ def read_outcomes(
     for key, written in pairs:
         with problems.gather():
             names.append(name := new_name(key, list(scopes.values())))
-            what = f"the outcome '{name}'"
-            try:
-                for scenario in scenarios:
-                    scope = scopes[scenario.name]
-                    formula = read_formula(written, what, scenario.model.start, PATH_FUNCTIONS)
-                    scope.columns[name] = resolve(formula, scope, scenario, scenarios)
-            finally:
-                for scope in scopes.values():
-                    scope.columns.setdefault(name, ZERO)
-                    scope.definition.parameters[name] = Quantity((), ZERO)
+            add_outcome(name, written, f"the outcome '{name}'", scopes, scenarios)
     return scopes, tuple(names)
+
+
+def add_outcome(
+    name: str, node: Node, what: str, scopes: dict[str, Scope], scenarios: Sequence[Scenario]
+) -> None:
+    """Declare an outcome in every scenario. An invalid one is declared too, for its later uses."""
+    try:
+        for scenario in scenarios:
+            formula = read_formula(node, what, scenario.model.start, OUTCOME_FUNCTIONS)
+            scopes[scenario.name].columns[name] = resolve(formula, scopes, scenario, scenarios)
+    finally:
+        for scope in scopes.values():
+            scope.columns.setdefault(name, ZERO)
+            scope.definition.parameters[name] = Quantity((), ZERO)
 
 
 def new_name(key: Scalar, scopes: Sequence[Scope]) -> str:
@@ -64,10 +83,14 @@ def new_name(key: Scalar, scopes: Sequence[Scope]) -> str:
     return ref.name
 
 
-def resolve(formula: Expr, scope: Scope, scenario: Scenario, scenarios: Sequence[Scenario]) -> Expr:
+def resolve(
+    formula: Expr, scopes: dict[str, Scope], scenario: Scenario, scenarios: Sequence[Scenario]
+) -> Expr:
     """Check the names of an expression, and write out the outcomes that it uses."""
     problems = Problems()
+    scope = scopes[scenario.name]
     definition = scope.definition
+    formula = _name_baselines(formula, scopes, scenarios)
     formula = name_path_outcomes(formula, scope, scenario, scenarios)
     formula = transform(formula, lambda part: _name_reproduction_number(part, scope))
     for ref in refs(formula):
@@ -116,6 +139,18 @@ def resolve(formula: Expr, scope: Scope, scenario: Scenario, scenarios: Sequence
     return resolved
 
 
+def _name_baselines(part: Expr, scopes: dict[str, Scope], scenarios: Sequence[Scenario]) -> Expr:
+    """Put a name, declared in every scope, in place of each call of `baseline`."""
+    if not is_call(part, f"{EXTRA}baseline"):
+        return map_children(part, lambda child: _name_baselines(child, scopes, scenarios))
+    formula = resolve(part.arguments[0], scopes, scenarios[0], scenarios)
+    name = f"baseline({text(formula)})"
+    for scope in scopes.values():
+        scope.baselines[name] = formula
+        scope.definition.parameters[name] = Quantity((), ZERO)
+    return Ref(name, place=next((ref.place for ref in refs(part)), None))
+
+
 def _name_reproduction_number(part: Expr, scope: Scope) -> Expr:
     """The word is not reserved: a quantity or an earlier outcome of that name keeps it."""
     if part != Ref(REPRODUCTION_NUMBER) or scope.definition.quantity(REPRODUCTION_NUMBER):
@@ -134,7 +169,8 @@ def _name_reproduction_number(part: Expr, scope: Scope) -> Expr:
 
 def results_used(formula: Expr, scope: Scope) -> set[str]:
     """The names in a formula that only a run can give."""
-    return {ref.name for ref in refs(formula)} & {*scope.sources, *scope.along, *EPIDEMIC}
+    results = {*scope.sources, *scope.along, *scope.baselines, *EPIDEMIC}
+    return {ref.name for ref in refs(formula)} & results
 
 
 def can_give(gives: Gives, distributions: Sequence[str], formula: Expr, scope: Scope) -> bool:
@@ -147,6 +183,9 @@ def can_give(gives: Gives, distributions: Sequence[str], formula: Expr, scope: S
     if gives == "paths" or any(used <= {distribution} for distribution in distributions):
         return True
     known = {*distributions, "duration"} if gives == "size-law" else {EXTINCT, *scope.sources}
+    for name in used & scope.baselines.keys():
+        if can_give(gives, distributions, scope.baselines[name], scope):
+            known.add(name)
     return used <= known and _is_linear(formula, used)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from compartmental.errors import CompartmentalError, Problems
+from compartmental.errors import CompartmentalError, Problems, suggest
 from compartmental.expressions.parser import EXTRA
 from compartmental.expressions.printer import text
 from compartmental.expressions.tree import (
@@ -30,6 +30,14 @@ from compartmental.spec.numbers import read_number
 from compartmental.spec.order import inputs, tabulated
 from compartmental.spec.rules import changing
 from compartmental.studies.definition import LOST_MASS, PathOutcome, Scenario, Scope, Study
+from compartmental.studies.integrands import (
+    rate_name,
+    reaction_of,
+    split_integrand,
+    staged_rates,
+    with_rate_names,
+    with_written_rates,
+)
 from compartmental.studies.read.scenarios import target
 from compartmental.times import SAME_TIME
 from compartmental.workflow.opening import placed
@@ -37,8 +45,16 @@ from compartmental.workflow.series import checks
 from compartmental.workflow.series.definition import Series
 from compartmental.workflow.series.read import is_weighted_sum, read_series
 
-PATH_FUNCTIONS = {"max": 1, "min": 1, "at": 2, "count": 3}
-"""The functions of a path, with the number of arguments of each."""
+OUTCOME_FUNCTIONS: dict[str, int | tuple[int, ...]] = {
+    "max": 1,
+    "min": 1,
+    "at": 2,
+    "count": 3,
+    "integral": (1, 3),
+    "rate": 1,
+    "baseline": 1,
+}
+"""The functions that only outcomes have, with the number of arguments of each."""
 
 
 def add_series(
@@ -72,10 +88,9 @@ def name_path_outcomes(
     """Put a name, declared in the scope, in place of each call of a path function."""
     own = _with_absent(scenario, scenarios)
 
-    def named(function: str, argument: Expr, time: Expr = ZERO) -> Ref:
-        outcome = _outcome(function, argument, time, scope, own)
-        arguments = [argument, time] if function == "at" else [argument]
-        name = f"{function}({', '.join(map(text, arguments))})"
+    def named(function: str, argument: Expr, *times: Expr) -> Ref:
+        outcome = _outcome(function, argument, times, scope, own)
+        name = f"{function}({', '.join(map(text, [argument, *times]))})"
         scope.along[name] = outcome
         scope.definition.parameters[name] = Quantity((), ZERO)
         return Ref(name, place=next((ref.place for ref in refs(argument)), None))
@@ -83,7 +98,10 @@ def name_path_outcomes(
     def visit(part: Expr) -> Expr:
         if not (isinstance(part, Call) and part.function.startswith(EXTRA)):
             return part
-        if (function := part.function.removeprefix(EXTRA)) != "count":
+        function = part.function.removeprefix(EXTRA)
+        if function == "rate":
+            return _rate(part.arguments[0], own)
+        if function != "count":
             _refuse_two_meanings(function, part.arguments[0], scope, definition_of(scenario.model))
             return named(function, *part.arguments)
         argument, first, last = part.arguments
@@ -92,7 +110,39 @@ def name_path_outcomes(
         scope.spans[earlier.name, later.name] = f"count({', '.join(map(text, part.arguments))})"
         return add(later, negate(earlier))
 
-    return transform(formula, visit)
+    formula = transform(formula, visit)
+    if rates := [ref for ref in refs(formula) if reaction_of(ref)]:
+        raise CompartmentalError(
+            f"`{rates[0].name}` changes over a run, and an outcome is one number",
+            f"Put it inside `integral`, `max`, `min` or `at`, as in `max({rates[0].name})`.",
+            rates[0].place,
+        )
+    return formula
+
+
+def _rate(argument: Expr, own: Definition) -> Ref:
+    name = own.spelling(argument.name) if isinstance(argument, Ref) else ""
+    if not (isinstance(argument, Ref) and name in own.reactions):
+        raise CompartmentalError(
+            f"`rate` takes the name of a reaction, and '{text(argument)}' is not one",
+            suggest(name, own.reactions, "reactions"),
+            next((ref.place for ref in refs(argument)), None),
+        )
+    return replace(argument, name=rate_name(name))
+
+
+def _refuse_staged_rates(function: str, formula: Expr, own: Definition) -> None:
+    """Only its count says how fast a reaction with stages runs, so its rate must be integrated."""
+    formulas = [formula]
+    if function == "integral":
+        formulas = [each.value for each in split_integrand(formula, own) if each.kind != "counted"]
+    if staged := [ref for each in formulas for ref in staged_rates(each, own)]:
+        raise CompartmentalError(
+            f"'{reaction_of(staged[0])}' has stages, so its rate can only be integrated, with "
+            "weights that are constants or smooth functions of time",
+            "Write `integral(x, from, to)` for a period, or use a series with `incidence`.",
+            staged[0].place,
+        )
 
 
 def _refuse_two_meanings(function: str, argument: Expr, scope: Scope, model: Definition) -> None:
@@ -141,18 +191,20 @@ def _check_count(argument: Expr, first: Expr, last: Expr, scope: Scope, own: Def
 
 
 def _outcome(
-    function: str, argument: Expr, time: Expr, scope: Scope, own: Definition
+    function: str, argument: Expr, times: tuple[Expr, ...], scope: Scope, own: Definition
 ) -> PathOutcome:
     problems = Problems()
     read = refs(argument)
-    for ref in (ref for ref in [*read, *refs(time)] if ref.name in scope.along):
+    in_times = [ref for time in times for ref in refs(time)]
+    for ref in (
+        r for r in [*read, *in_times] if r.name in scope.along or r.name in scope.baselines
+    ):
         problems.add(f"`{ref.name}` cannot stand inside `{function}`", "Move it out.", ref.place)
-    for ref in (ref for ref in refs(time) if ref.name == TIME):
+    for ref in (ref for ref in in_times if ref.name == TIME):
         problems.add("a time cannot depend on `t`", "Give a number or a parameter.", ref.place)
     problems.raise_any()
-    time = Names(
-        Definition(dimensions=own.dimensions, parameters=own.parameters), problems
-    ).expression(time)
+    constants = Names(Definition(dimensions=own.dimensions, parameters=own.parameters), problems)
+    times = tuple(map(constants.expression, times))
     theirs = {*own.quantities(), *own.reactions}
     series = next((r.name for r in read if r.name in scope.series and r.name not in theirs), "")
     others = {*theirs, *scope.series, TOTAL} - {series}
@@ -164,11 +216,19 @@ def _outcome(
             f"Move it outside `{function}`, or into the series' own formula.",
             ref.place,
         )
-    within = series_scope(scope.series[series], own) if series else own
+    if series and function == "integral":
+        raise CompartmentalError(
+            f"`integral` cannot read the series '{series}', which has values only at some times",
+            "Integrate a formula of the compartments, or `rate(reaction)`.",
+            next(ref.place for ref in read if ref.name == series),
+        )
+    within = series_scope(scope.series[series], own) if series else with_rate_names(own)
     formula = Names(within, problems).expression(argument)
     problems.raise_any()
     checks.warn_of_totals(formula, (), within, None)
-    return PathOutcome(function, _zero_if_absent(formula, scope), time, series)
+    formula = _zero_if_absent(formula, scope)
+    _refuse_staged_rates(function, formula, own)
+    return PathOutcome(function, formula, times, series)
 
 
 def check_paths(study: Study, fields: dict[str, Node]) -> None:
@@ -184,9 +244,11 @@ def check_paths(study: Study, fields: dict[str, Node]) -> None:
         for name, each in study.scopes[scenario.name].along.items():
             if not methods:
                 node.fail(f"no backend of this study gives `{name}`", "Add one that gives paths.")
-            if each.function == "at" and isinstance(each.time, Number):
+            fixed = [time.value for time in each.times if isinstance(time, Number)]
+            if fixed != sorted(fixed):
+                node.fail(f"the times of `{name}` run backwards", "Give the earlier time first.")
+            for time in fixed:
                 until = min(m.horizon(study.model) for m in methods)
-                time = each.time.value
                 if not 0 <= time <= until:
                     node.fail(f"`{name}` is outside the run, from 0 to {until:g}", "Raise `until`.")
                 if (
@@ -194,7 +256,7 @@ def check_paths(study: Study, fields: dict[str, Node]) -> None:
                     and abs(study.periods[each.series][0] - time).min() > SAME_TIME * until
                 ):
                     node.fail(f"the series has no value for `{name}`", "Give one of its times.")
-            is_tracked = each.function != "at" and not each.series
+            is_tracked = each.function in ("max", "min") and not each.series
             is_tracked &= any(method.backend.stochastic for method in methods)
             if is_tracked and _reads_time(each.formula, definition_of(scenario.model)):
                 node.fail(
@@ -252,6 +314,7 @@ def _check_in_scenarios(study: Study, name: str) -> None:
 
 
 def _reads_time(formula: Expr, definition: Definition) -> bool:
+    formula = with_written_rates(formula, definition)
     graph = inputs(definition)
     names = [ref.name for ref in refs(formula)]
     for name in names:
@@ -273,4 +336,5 @@ def _with_absent(scenario: Scenario, scenarios: Sequence[Scenario]) -> Definitio
 
 def _zero_if_absent(formula: Expr, scope: Scope) -> Expr:
     absent = scope.absent - scope.definition.parameters.keys()
+    absent |= set(map(rate_name, scope.absent))
     return transform(formula, lambda e: ZERO if isinstance(e, Ref) and e.name in absent else e)

@@ -14,8 +14,17 @@ from compartmental.spec.bundled import find
 from compartmental.spec.extends import check_format
 from compartmental.spec.model import Model, definition_of
 from compartmental.spec.numbers import read_count
-from compartmental.studies.definition import FORMAT, QUANTILES, REPRODUCTION_NUMBER, Scenario, Study
+from compartmental.studies.definition import (
+    FORMAT,
+    QUANTILES,
+    REPRODUCTION_NUMBER,
+    Optimisation,
+    Scenario,
+    Search,
+    Study,
+)
 from compartmental.studies.read.backends import check_methods, read_methods, read_seed
+from compartmental.studies.read.economics import read_economics
 from compartmental.studies.read.find import read_searches
 from compartmental.studies.read.fitted import (
     FitFolder,
@@ -87,6 +96,11 @@ def read_study(source: Source) -> Study:
     scopes, outcomes = read_outcomes(
         fields.get("outcomes"), fields.get("series"), scenarios, problems
     )
+    economics = None
+    with problems.gather():
+        if "economics" in fields and scenarios:
+            economics = read_economics(fields["economics"], scenarios, scopes, methods, problems)
+            outcomes += economics.added
     searches = read_searches(fields.get("find"), scenarios, scopes, methods, varied, problems)
     problems.raise_any()
     for scope in scopes.values():
@@ -105,7 +119,9 @@ def read_study(source: Source) -> Study:
         sweep=sweep,
         sample=sample,
         outcomes=outcomes,
-        searches=searches,
+        searches=tuple(each for each in searches if isinstance(each, Search)),
+        optimisations=tuple(each for each in searches if isinstance(each, Optimisation)),
+        economics=economics,
         seed=seed,
         quantiles=quantiles,
         dated=_dated(scenarios, fields),
@@ -146,7 +162,9 @@ def _dated(scenarios: tuple[Scenario, ...], fields: dict[str, Node]) -> frozense
     written = {name: fields[name].plain() for name in ("sweep", "sample", "find") if name in fields}
     given = [*written.get("sweep", {}).items()]
     given += (written.get("sample", {}).get("parameters") or {}).items()
-    given += [(each["vary"], each["between"]) for each in written.get("find", {}).values()]
+    for search in written.get("find", {}).values():
+        vary = search["vary"]
+        given += vary.items() if isinstance(vary, dict) else [(vary, search["between"])]
     names = {name.strip() for name, value in given if re.search(r"\d{4}-\d\d-\d\d", str(value))}
     for scenario in scenarios:
         parameters = definition_of(scenario.model).parameters.items()

@@ -12,11 +12,13 @@ import numpy as np
 
 from compartmental.errors import file_error
 from compartmental.expressions.evaluation import Array
-from compartmental.studies.definition import LOST_MASS, Sample, Study
+from compartmental.studies.definition import LOST_MASS, Economics, Sample, Study
 from compartmental.studies.execute.plan import StudyPlan, TaskLocation
 from compartmental.studies.results.arrays import Found, SamplePaths, StudyResults
+from compartmental.studies.results.economics import compare_costs
 from compartmental.studies.results.pool import Pool
 from compartmental.studies.statistics import (
+    MEAN,
     PAIRED,
     TAILS,
     paired,
@@ -38,7 +40,7 @@ def assemble(
     study = plan.study
     results = StudyResults(plan, np.full((*study.shape[:2], math.prod(study.grid)), "", object))
     for search in study.searches:
-        shape = (*study.shape[:2], math.prod(grid := plan.grid_of(search)))
+        shape = (*study.shape[:2], math.prod(grid := plan.grid_of([search.vary])))
         blanks = np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape, "", object)
         results.found[search.name] = Found(search, grid, *blanks, np.zeros(shape, bool))
 
@@ -62,7 +64,22 @@ def assemble(
         raise file_error("write in", folder or Path(tempfile.gettempdir()), error) from None
     if study.sample:
         _compare_draws(results, study.sample)
+    if study.economics:
+        _compare_costs(results, study.economics)
     return results
+
+
+def _compare_costs(results: StudyResults, economics: Economics) -> None:
+    study = results.study
+    names = (economics.cost, economics.effect)
+    if not all((name, MEAN) in results.columns for name in names):
+        return
+    draws = study.sample.independent if study.sample else 1
+    costs, effects = (results.mean(name)[..., :draws] for name in names)
+    for method, position in np.ndindex(costs.shape[0], costs.shape[2]):
+        where = np.s_[method, :, position]
+        if compared := compare_costs(costs[where], effects[where], economics.threshold):
+            results.economics[method, position] = compared
 
 
 def _pool(study: Study, pool: Pool, part: TaskLocation, result: TaskResult) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import re
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,9 @@ import numpy as np
 
 from compartmental.expressions.evaluation import Array
 from compartmental.results.provenance import versions
-from compartmental.studies.definition import FORMAT, LOST_MASS, Study, free_name
+from compartmental.studies.definition import FORMAT, LOST_MASS, Optimisation, Study, free_name
+from compartmental.studies.execute.optimisation import Optimum
+from compartmental.studies.results.answers import all_notes
 from compartmental.studies.results.arrays import StudyResults
 from compartmental.studies.statistics import MEAN, PAIRED, SPREADS
 from compartmental.times import Calendar
@@ -57,7 +60,7 @@ def to_dataset(results: StudyResults) -> Dataset:
             same = np.array_equal(values, values[:, :1].repeat(values.shape[1], 1), equal_nan=True)
             full = (dims[1:], values.reshape(study.shape[1:]))
             coords[_storable(key)] = (dims[1], values[:, 0]) if same else full
-    for add in (_searches, _comparisons, _distributions, _paths):
+    for add in (_searches, _optimisations, _economics, _comparisons, _distributions, _paths):
         variables |= add(results, dims, coords)
     dataset = xarray.Dataset(variables, coords, _provenance(results))
     unused = {dims[1]: not study.scenarios[0].name, dims[-1]: not study.sample}
@@ -96,6 +99,74 @@ def _searches(results: StudyResults, dims: tuple[str, ...], coords: dict[str, An
         for key, array in arrays.items():
             variables[key] = (tuple(dims[k] for k in kept), array.reshape(shape))
     return variables
+
+
+def _optimisations(
+    results: StudyResults, dims: tuple[str, ...], coords: dict[str, Any]
+) -> Variables:
+    study = results.study
+    variables = {}
+    for goal in study.optimisations:
+        shape = (*study.shape[:2], *results.plan.grid_of(goal.bounds)[:-1])
+        varied = set(map(_storable, goal.bounds))
+        kept = {dim: size for dim, size in zip(dims, shape, strict=False) if dim not in varied}
+        arrays: dict[str, Array] = {}
+        for group, optimum in results.optima[goal.name].items():
+            for suffix, value in _optimum_entries(study, goal, optimum):
+                name = goal.name + _storable(suffix)
+                if name not in arrays:
+                    blank = np.array("", object) if isinstance(value, str) else np.nan
+                    arrays[name] = np.full((*shape[:2], math.prod(shape[2:])), blank)
+                arrays[name][group] = value
+        for name, array in arrays.items():
+            stored = name if name == goal.name else study.own(name)
+            variables[stored] = (tuple(kept), array.reshape(list(kept.values())))
+    return variables
+
+
+def _optimum_entries(study: Study, goal: Optimisation, optimum: Optimum) -> list[tuple[str, Any]]:
+    """The ending of each variable's name, with its value."""
+    entries: dict[str, Any] = {f"_{key}": optimum.values.get(key, np.nan) for key in goal.bounds}
+    if goal.is_single:
+        (entries[""],) = entries.values()
+    ours = {
+        "_achieved": optimum.achieved,
+        "_baseline": optimum.baseline,
+        "_note": " ".join(all_notes(study, optimum)),
+        "_error": optimum.error,
+    }
+    return [*entries.items(), *((free_name(key, entries), each) for key, each in ours.items())]
+
+
+def economics_columns(results: StudyResults) -> dict[str, Array]:
+    """The columns of economics.csv, each by backend, scenario and position in the sweep."""
+    study = results.study
+    assert study.economics is not None
+    shape = (*study.shape[:2], math.prod(study.grid[:-1]))
+    names = ["cost", "effect", "icer", "dominated", "dominance", "net_benefit"]
+    if study.sample:
+        names += ["probability_best", "evpi"]
+    table = {name: np.full(shape, np.nan) for name in names}
+    table["dominance"] = np.full(shape, "", object)
+    for (method, position), each in results.economics.items():
+        own = {name: getattr(each, name) for name in ("cost", "effect", "icer", "dominance")}
+        own["net_benefit"] = each.net_benefit
+        if study.sample:
+            own |= {"probability_best": each.probability_best(), "evpi": each.evpi()}
+        for name, values in own.items():
+            table[name][method, :, position] = values
+    return table | {"dominated": table["dominance"] != ""}
+
+
+def _economics(results: StudyResults, dims: tuple[str, ...], coords: dict[str, Any]) -> Variables:
+    study = results.study
+    if not study.economics:
+        return {}
+    return {
+        study.own(name): (dims[:-1], array.reshape(study.shape[:-1]))
+        for name, array in economics_columns(results).items()
+        if name not in ("cost", "effect")  # which are outcomes
+    }
 
 
 def _comparisons(results: StudyResults, dims: tuple[str, ...], coords: dict[str, Any]) -> Variables:

@@ -39,6 +39,16 @@ def failures(results: StudyResults, most: int = 3) -> list[Failure]:
                 (_name(results, settings, *point), errors[tuple(point)]) for point in failed[:most]
             ]
             found.append(Failure(f"{count:,} of {total:,} {what}", examples, count, count == total))
+    for goal in study.optimisations:
+        optima = results.optima[goal.name]
+        examples = [
+            (", ".join(study.group_labels(group, goal.bounds)), each.error)
+            for group, each in optima.items()
+            if each.error
+        ]
+        if count := len(examples):
+            title = f"{count:,} of {len(optima):,} searches for '{goal.name}' failed"
+            found.append(Failure(title, examples[:most], count, count == len(optima)))
     return found
 
 

@@ -13,6 +13,7 @@ from compartmental.expressions.printer import text
 from compartmental.results.summary import Section, figure
 from compartmental.studies.definition import PointGroup, Study, counted
 from compartmental.studies.read.outcomes import EXTINCT
+from compartmental.studies.results.answers import decisions
 from compartmental.studies.results.arrays import Found, StudyResults
 from compartmental.studies.statistics import MEAN, PAIRED, TAILS
 from compartmental.times import Calendar
@@ -34,6 +35,15 @@ def describe(study: Study) -> str:
     return f"{counted(study.points, 'point')}{design} on {', '.join(backends)}"
 
 
+def answers(results: StudyResults, most: int) -> dict[str, Section]:
+    """The tables of `find` and `economics`, which come before the others."""
+    sections = decisions(results, most)
+    for name, found in results.found.items():
+        title = f"Found: {name}, the {found.search.vary} where {found.search.where}"
+        sections[title] = _found(results, found, most)
+    return {title: section for title, section in sections.items() if section.rows}
+
+
 def overview(results: StudyResults, most: int, across: int) -> dict[str, Section]:
     """Each table has about `most` rows at most, and `across` columns of intervals."""
     study, moved = results.study, results.moved()
@@ -43,9 +53,6 @@ def overview(results: StudyResults, most: int, across: int) -> dict[str, Section
         for title, names in _tables("Outcomes", results.headlines, width):
             sections[title] = _outcomes(results, names, most)
         sections[title].notes += _outcome_notes(results)
-    for name, found in results.found.items():
-        title = f"Found: {name}, the {found.search.vary} where {found.search.where}"
-        sections[title] = _found(results, found, most)
     baseline = study.scenarios[0].name
     for title, names in _tables(f"Differences from '{baseline}'", list(moved), across):
         if names:
@@ -69,7 +76,7 @@ def _projections(results: StudyResults, most: int) -> Section:
     middle = int(np.abs(levels - 0.5).argmin())
     start = study.model.start
     centre = "median" if levels[middle] == 0.5 else f"{100 * levels[middle]:g}% quantile"
-    section = Section([study.own("series"), *_headers(study), f"highest {centre}", "at"], [])
+    section = Section([study.own("series"), *study.group_headers(), f"highest {centre}", "at"], [])
     for name, values in results.series.items():
         known = np.isfinite(values).reshape(*values.shape[:3], -1).sum(axis=-1) > 0
         labels = study.series[name].strata(study.model).values()
@@ -81,7 +88,7 @@ def _projections(results: StudyResults, most: int) -> Section:
             which = ", ".join(each[j] for each, j in zip(labels, stratum, strict=True))
             when = Calendar.of(start).day_text(time) if start else figure(time)
             section.rows.append(
-                [f"{name}[{which}]" if which else name, *_labels(study, group), cell, when]
+                [f"{name}[{which}]" if which else name, *study.group_labels(group), cell, when]
             )
     meanings: dict[tuple[str, str], list[str]] = {}
     for (number, method), series in product(enumerate(study.methods), study.series.values()):
@@ -99,11 +106,11 @@ def _projections(results: StudyResults, most: int) -> Section:
 
 def _outcomes(results: StudyResults, names: list[str], most: int) -> Section:
     study = results.study
-    section = Section([*_headers(study), *names], [])
+    section = Section([*study.group_headers(), *names], [])
     failed, horizons = results.by_draw(results.errors != ""), study.horizons
     for group in _some(np.ones(failed.shape[:3], bool), most, section, "summary.csv"):
         cells = [_outcome(results, name, group, ~failed[group]) for name in names]
-        section.rows.append([*_labels(study, group), *cells])
+        section.rows.append([*study.group_labels(group), *cells])
         if horizons:
             end = horizons[group[0]]
             section.rows[-1].append(figure(end) if end < math.inf else "the end")
@@ -188,11 +195,11 @@ def _to_error(value: float, error: float) -> str:
 def _found(results: StudyResults, found: Found, most: int) -> Section:
     study, vary = results.study, found.search.vary
     values, searched = results.by_draw(found.values), results.by_draw(found.searched)[..., 0]
-    section = Section([*_headers(study, vary), vary], [])
+    section = Section([*study.group_headers([vary]), vary], [])
     for group in _some(searched, most, section, "found.csv"):
         solved = values[group][np.isfinite(values[group])]
         cell = _over_draws(study, vary, solved) if len(solved) else "not found"
-        section.rows.append([*_labels(study, group, vary), cell])
+        section.rows.append([*study.group_labels(group, [vary]), cell])
         if study.sample:
             section.rows[-1].append(f"{len(solved):,} of {study.draws:,}")
     if study.sample:
@@ -202,13 +209,13 @@ def _found(results: StudyResults, found: Found, most: int) -> Section:
 
 
 def _differences(study: Study, tables: dict[str, Array], most: int) -> Section:
-    section = Section([*_headers(study), *tables], [])
+    section = Section([*study.group_headers(), *tables], [])
     known = np.any([~np.isnan(table[..., 0]) for table in tables.values()], axis=0)
     ends = ("q025", "q975") if study.sample else ("low", "high")
     columns = [PAIRED.index(name) for name in ("mean", *ends)]
     for group in _some(known, most, section, "differences.csv"):
         cells = [_difference(*table[group][columns]) for table in tables.values()]
-        section.rows.append([*_labels(study, group), *cells])
+        section.rows.append([*study.group_labels(group), *cells])
     if any(np.isfinite(table[..., 1]).any() for table in tables.values()):
         section.notes.append(
             "Paired by draw. Means, with the middle 95% of the draws' differences in brackets."
@@ -227,7 +234,7 @@ def _difference(mean: float, low: float, high: float) -> str:
 def _sensitivity(results: StudyResults, most: int) -> Section:
     study, sampled = results.study, list(results.plan.drawn)
     tables = results.shown(results.total or results.sensitivity)
-    section = Section([*_headers(study), "sampled", *tables], [])
+    section = Section([*study.group_headers(), "sampled", *tables], [])
     if not tables:
         return section
     scores = np.stack(list(tables.values()), axis=-1)
@@ -240,7 +247,7 @@ def _sensitivity(results: StudyResults, most: int) -> Section:
                 cells = [
                     "-" if np.isnan(all_) else f"{own:z.2f}, {all_:.2f}" for own, all_ in pairs
                 ]
-            section.rows.append([*_labels(study, group), sampled[k], *cells])
+            section.rows.append([*study.group_labels(group), sampled[k], *cells])
     what = "Sobol indices (first-order, total)" if results.total else "Partial rank correlations"
     section.notes.append(f"{what}, the most influential value first.")
     return section
@@ -265,13 +272,3 @@ def _some(wanted: Array, most: int, section: Section, file: str) -> Iterator[Poi
         section.notes.append(f"A selection of {most:,} of {len(groups):,}; {file} has them all.")
         groups = groups[np.linspace(0, len(groups) - 1, most).round().astype(int)]
     return ((method, scenario, position) for method, scenario, position in groups.tolist())
-
-
-def _headers(study: Study, without: str = "") -> list[str]:
-    scenario = [study.own("scenario")] if study.scenarios[0].name else []
-    return [study.own("backend"), *scenario, *(key for key in study.sweep if key != without)]
-
-
-def _labels(study: Study, group: PointGroup, without: str = "") -> list[str]:
-    values = study.swept(group[2], [without]).values()
-    return [study.methods[group[0]].name, *filter(None, [study.scenarios[group[1]].name]), *values]

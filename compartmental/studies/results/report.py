@@ -7,14 +7,14 @@ import re
 
 from compartmental.files.documents import to_yaml
 from compartmental.plots.figures import report_style
-from compartmental.plots.study import points, runs
+from compartmental.plots.study import decisions, points, runs
 from compartmental.plots.study.fan_charts import fan_charts
 from compartmental.results.summary import Section
 from compartmental.studies.definition import Study
 from compartmental.studies.results.arrays import StudyResults
 from compartmental.studies.results.dataset import all_versions
 from compartmental.studies.results.failures import failures
-from compartmental.studies.results.overview import describe, overview
+from compartmental.studies.results.overview import answers, describe, overview
 from compartmental.workflow.report.page import render
 
 _MOST_ROWS, _ACROSS, _MOST_FAILURES = 60, 6, 20
@@ -44,6 +44,8 @@ def report(results: StudyResults) -> str:
         study=study,
         failures=failures(results, _MOST_FAILURES),
         warnings=list(results.warnings)[:_MOST_FAILURES],
+        answers=answers(results, _MOST_ROWS),
+        decisions=[*decisions.trials(results), *decisions.cost_effectiveness(results)],
         tables=overview(results, _MOST_ROWS, _ACROSS),
         charts=list(fan_charts(results)),
         pictures=[picture for figures in _FIGURES for picture in figures(results)],

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from compartmental.expressions.evaluation import Array
-from compartmental.studies.definition import free_name
+from compartmental.studies.definition import Optimisation, free_name
+from compartmental.studies.results.answers import all_notes
 from compartmental.studies.results.arrays import StudyResults
-from compartmental.studies.results.dataset import columns
+from compartmental.studies.results.dataset import columns, economics_columns
 from compartmental.studies.statistics import PAIRED
 from compartmental.times import Calendar, calendar_of
 from compartmental.workflow.series.table import series_table
@@ -74,9 +77,51 @@ def found(results: StudyResults) -> pd.DataFrame:
         }
         table = pd.concat([first, settings, pd.DataFrame(last)], axis=1)
         tables.append(table[each.searched.ravel()])
+    tables += [_optima(results, goal) for goal in results.study.optimisations]
     return (
         pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=["name", "value"])
     )
+
+
+def _optima(results: StudyResults, goal: Optimisation) -> pd.DataFrame:
+    """A row for each varied value of each optimum."""
+    study = results.study
+    own = study.own
+    axes = {key: values for key, values in study.sweep.items() if key not in goal.bounds}
+    positions = list(product(*axes.values()))
+    rows = []
+    for (method, scenario, position), optimum in results.optima[goal.name].items():
+        for key in goal.bounds:
+            value = optimum.values.get(key, np.nan)
+            row: dict[str, Any] = {"name": goal.name, "value": value}
+            if key in study.dated and study.model.start:
+                row[own("date")] = Calendar.of(study.model.start).dates([value])[0]
+            row[own("backend")] = study.methods[method].name
+            if study.scenarios[scenario].name:
+                row[own("scenario")] = study.scenarios[scenario].name
+            for name, swept in zip(axes, positions[position], strict=True):
+                row[free_name(name, ("name", "value"))] = swept
+            ours = {
+                "vary": key,
+                "maximise" if goal.maximise else "minimise": goal.text,
+                "achieved": optimum.achieved,
+                "achieved_se": optimum.standard_error,
+                "baseline": optimum.baseline,
+                "binding": "; ".join(each.text for each in optimum.constraints if each.binds),
+                "trials": len(optimum.tried),
+                "note": " ".join(all_notes(study, optimum)),
+                "error": optimum.error,
+            }
+            rows.append(row | {own(name): cell for name, cell in ours.items()})
+    return pd.DataFrame(rows)
+
+
+def economics(results: StudyResults) -> pd.DataFrame:
+    """The columns keep their names; a swept value of the same name gains `_`."""
+    named = {name: array.ravel() for name, array in economics_columns(results).items()}
+    settings = _groups(results, 1).rename(columns=lambda name: free_name(name, named))
+    table = pd.concat([settings, pd.DataFrame(named)], axis=1)
+    return table[table["cost"].notna()]
 
 
 def differences(results: StudyResults) -> pd.DataFrame:
