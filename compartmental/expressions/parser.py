@@ -72,13 +72,13 @@ def parse(
     text: str,
     locate: Locate = nowhere,
     start: date | None = None,
-    extra: Mapping[str, int] | None = None,
+    extra: Mapping[str, tuple[int, ...]] | None = None,
 ) -> Expr:
     """Parse one expression.
 
     `locate` turns an offset in the text into a place. A date becomes the days since `start`.
-    `extra` has the caller's own functions, each with its number of arguments. They are parsed as
-    calls of `EXTRA + name`, which the caller must replace.
+    `extra` has the caller's own functions, each with the numbers of arguments that it takes. They
+    are parsed as calls of `EXTRA + name`, which the caller must replace.
     """
     parser = _Parser(text, locate, start=start)
     parser.extra = extra or {}
@@ -144,7 +144,7 @@ class _Parser:
     ) -> None:
         self.tokens = Tokens(text[: MOST_CHARACTERS + 1], locate, rule, start)
         self.depth = 0
-        self.extra: Mapping[str, int] = {}
+        self.extra: Mapping[str, tuple[int, ...]] = {}
         if len(text) > MOST_CHARACTERS:
             self.too_big(f"longer than the limit of {MOST_CHARACTERS:,} characters")
 
@@ -323,10 +323,14 @@ class _Parser:
         while tokens.accept(","):
             arguments.append(self.expression())
         tokens.expect(")", "Close the bracket, or put an operator before this.")
-        if self.extra.get(name) == len(arguments):
+        if len(arguments) in self.extra.get(name, ()):
             return Call(EXTRA + name, tuple(arguments))
-        function = EVERYTHING.get(name)
-        least, most = (function.least, function.most) if function else (self.extra[name],) * 2
+        if (function := EVERYTHING.get(name)) is None:
+            wanted = " or ".join(map(str, self.extra[name]))
+            noun = "argument" if wanted == "1" else "arguments"
+            message = f"{name}() takes {wanted} {noun}, not {len(arguments)}"
+            tokens.fail(token, message, "Check the commas; a decimal is written with a point.")
+        least, most = function.least, function.most
         if not least <= len(arguments) <= most:
             wanted = f"{'at least ' * (most == MANY)}{least}"
             tokens.fail(

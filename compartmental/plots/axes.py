@@ -99,8 +99,8 @@ def draw_bands(
     """
     bands = len(rows) // 2
     if len(rows) % 2:
-        style = {"lw": 1.7, "drawstyle": "steps-post" if steps else "default"} | line_style
-        ax.plot(x, rows[bands], color=colour, label=name, **style)
+        line_style = {"lw": 1.7, "drawstyle": "steps-post" if steps else "default", **line_style}
+        ax.plot(x, rows[bands], color=colour, label=name, **line_style)
     for k in reversed(range(bands)):
         ax.fill_between(
             x,

@@ -110,10 +110,11 @@ def add_legend(figure: Figure, where: Literal["upper", "lower"] = "upper") -> No
         return
     characters = 9 * figure.get_figwidth()
     columns = int(characters // (6 + max(map(len, entries))))
+    place: Any = f"outside {where} center"
     figure.legend(
         entries.values(),
         entries,
-        loc=f"outside {where} center",
+        loc=place,
         ncols=max(1, min(len(entries), columns)),
         frameon=False,
     )

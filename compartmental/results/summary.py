@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -100,7 +101,7 @@ def _ensemble(model: Model, result: Dataset, population: float) -> Section:
         values = result[name].values
         known = np.isfinite(values)
         if known.any():
-            show = partial(figure, digits=4)
+            show: Callable[[float], str] = partial(figure, digits=4)
             if name == "peak_time" and model.start:
                 show = Calendar.of(model.start).day_text
             low, middle, high = map(show, np.quantile(values[known], [0.025, 0.5, 0.975]))

@@ -17,7 +17,10 @@ _PLAIN = re.compile(r"-?[0-9]{1,30}(\.[0-9]*)?([eE][+-]?[0-9]{1,2})?")
 
 
 def read_formula(
-    node: Node, what: str, start: date | None = None, extra: Mapping[str, int] | None = None
+    node: Node,
+    what: str,
+    start: date | None = None,
+    extra: Mapping[str, tuple[int, ...]] | None = None,
 ) -> Expr:
     """A formula whose names are not yet resolved. `start` and `extra` are as in `parse`."""
     scalar = node.as_scalar(what)

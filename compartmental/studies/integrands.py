@@ -115,7 +115,7 @@ class _Splitter:
 
     def split(self, expr: Expr) -> list[tuple[Expr, Expr]]:
         """Pairs of a weight and a value, whose products add up to the expression."""
-        unsplit = [(ONE, expr)]
+        unsplit: list[tuple[Expr, Expr]] = [(ONE, expr)]
         has_rates = any(map(reaction_of, refs(expr)))
         if self.is_counted(expr) or not (has_rates or self.drifts(expr)):
             return unsplit

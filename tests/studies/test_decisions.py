@@ -105,7 +105,10 @@ def test_constraints_that_bind_and_bounds_are_reported():
 
 @pytest.mark.parametrize(
     ("constraint", "message"),
-    [("k >= 2", "infeasible: no values"), ("X_final <= 1", "infeasible.*k = 0.3.*4.97871 against 1")],
+    [
+        ("k >= 2", "infeasible: no values"),
+        ("X_final <= 1", "infeasible.*k = 0.3.*4.97871 against 1"),
+    ],
 )
 def test_an_infeasible_problem_says_so(constraint, message):
     find = {"best": {"vary": {"k": [0, 0.3]}, "minimise": "X_final", "subject_to": [constraint]}}

@@ -84,7 +84,10 @@ def test_rates_with_strata_stages_groups_and_interventions():
         "parameters": {"k": 0.2, "w[age]": [1, 10], "mu": 0.1},
         "groups": {"others": ["Y", "Z"]},
         "compartments": {"X[age]": [100, 50], "Y": 10, "Z": 20},
-        "reactions": {"death[a in age]": "X[a] -> @ k * X[a]", "loss[G in others]": "G -> @ mu * G"},
+        "reactions": {
+            "death[a in age]": "X[a] -> @ k * X[a]",
+            "loss[G in others]": "G -> @ mu * G",
+        },
         "stages": {"death": 2},
         "interventions": {"stop": {"from": 5, "scale": {"mu": 0}}},
         "until": 200,

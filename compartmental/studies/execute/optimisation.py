@@ -186,7 +186,7 @@ class _Problem:
         located = self.plan.trial_tasks(self.goal, group, formulas, values, is_fresh)
         results = self.perform({key: task for key, task, _ in located})
         sums = np.zeros((2, len(formulas), trials * draws))
-        failures = {}
+        failures: dict[int, str] = {}
         for key, _, cases in located:
             sums[..., cases] += results[key].data.get("sums", np.nan)
             failures |= {cases[k] // draws: why for k, why in results[key].failures.items()}

@@ -212,7 +212,7 @@ class Optimiser:
         centre = self.region.nearest(point)
         if centre is None:
             return np.zeros((len(self.scales), len(point)))
-        probes = []
+        probes: list[Array] = []
         for step in _STEP * np.eye(len(point)):
             sides = [centre + step, centre - step]
             inside = [x for x in sides if self.region.holds(x)]

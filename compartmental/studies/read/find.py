@@ -140,7 +140,7 @@ class _SearchReader:
                 pairs = [(vary.as_scalar("`vary`"), fields["between"])]
             if not 0 < len(pairs) <= _MOST_VALUES:
                 vary.fail(f"`vary` takes 1 to {_MOST_VALUES} names", f"Write `{_BEST_EXAMPLE}`.")
-        bounds = {}
+        bounds: dict[str, tuple[float, float]] = {}
         for key, ends in pairs:
             what = f"the range of '{key.text}'" if isinstance(vary, Mapping) else "`between`"
             between = math.nan, math.nan

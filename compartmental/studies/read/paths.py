@@ -45,14 +45,14 @@ from compartmental.workflow.series import checks
 from compartmental.workflow.series.definition import Series
 from compartmental.workflow.series.read import is_weighted_sum, read_series
 
-OUTCOME_FUNCTIONS: dict[str, int | tuple[int, ...]] = {
-    "max": 1,
-    "min": 1,
-    "at": 2,
-    "count": 3,
+OUTCOME_FUNCTIONS = {
+    "max": (1,),
+    "min": (1,),
+    "at": (2,),
+    "count": (3,),
     "integral": (1, 3),
-    "rate": 1,
-    "baseline": 1,
+    "rate": (1,),
+    "baseline": (1,),
 }
 """The functions that only outcomes have, with the number of arguments of each."""
 

@@ -51,7 +51,7 @@ def bound_warnings(results: StudyResults) -> dict[str, None]:
     is usually the real limit. Those cases are only noted beside the answer.
     """
     study = results.study
-    messages = {}
+    messages: dict[str, None] = {}
     for goal in study.optimisations:
         on_values = {each.text for each in goal.constraints if each.is_on_values}
         for optimum in results.optima[goal.name].values():
