@@ -25,8 +25,9 @@ from compartmental.plugin.contract import Backend
 from compartmental.plugin.flows import real_states
 from compartmental.plugin.hidden_state import ATTRIBUTE, hidden_slots, unpack
 from compartmental.plugin.paths import FINAL, Paths, paths_dataset
+from compartmental.results.provenance import read_stored
 from compartmental.spec.formulas import formulas_in
-from compartmental.spec.model import definition_of, loads
+from compartmental.spec.model import definition_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -53,7 +54,7 @@ def ending_of(result: Any, network: Network) -> Ending:
     if not hasattr(result, "data_vars") or not {"model", "options"} <= set(attributes):
         _refuse("it is not a complete result of `run`", "Give the Dataset that `run` returned.")
     if attributes["model"] != network.model.to_yaml():
-        network = compile_model(loads(attributes["model"]))
+        network = compile_model(read_stored(attributes["model"]))
     network = without_equilibrium(network)
     time = json.loads(attributes["options"]).get("until") or 0.0
     if "time" in result.coords:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import json
 import math
 from collections.abc import Callable
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 _ROW_DIMENSIONS = ("run", "time", "size")
 _BYTES_IN_MEMORY = 2**29
-_ROWS_AT_ONCE = 200_000
+_CELLS_AT_ONCE = 500_000
 _FIRST_DATE, _LAST_DATE = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
 
 
@@ -86,12 +87,27 @@ def _json_array(array: Any) -> str:
 def write_csv(dataset: Dataset, path: Path) -> None:
     """A row for each run and time (or size), and a column for each name and stratum."""
     rows = _row_dimensions(dataset)
-    inner = math.prod(dataset.sizes[dim] for dim in rows[1:])
-    batch = max(1, _ROWS_AT_ONCE // inner)
+    dataset = dataset.drop_vars(left_out_of_csv(dataset))
+    leading = {dim: dataset[dim].variable for dim in rows}
+    if "time" in rows and has_dates(dataset):
+        dates = dataset["date"].variable
+        leading["date"] = dates.copy(data=_date_texts(dates))
+    header = list(leading)
+    for name, array in dataset.data_vars.items():
+        strata = product(*(dataset[dim].values.tolist() for dim in array.dims if dim not in rows))
+        header += [f"{name}[{', '.join(labels)}]" if labels else str(name) for labels in strata]
+    variables = [*leading.values(), *(array.variable for array in dataset.data_vars.values())]
+    sizes = {dim: dataset.sizes[dim] for dim in rows}
     with atomic_write(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        for start in range(0, dataset.sizes[rows[0]] if rows else 1, batch):
-            part = dataset.isel({dim: slice(start, start + batch) for dim in rows[:1]})
-            _table(part, rows).to_csv(file, index=False, header=not start, lineterminator="\n")
+        # pandas is not used here, as it is slow for a table with a column for each of many strata.
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(header)
+        count = math.prod(sizes.values())
+        batch = max(1, _CELLS_AT_ONCE // max(len(header), 1))
+        for start in range(0, count, batch):
+            numbers = np.arange(start, min(start + batch, count))
+            blocks = [_cells(variable, sizes, numbers) for variable in variables]
+            writer.writerows(np.hstack(blocks).tolist() if blocks else [])
 
 
 def left_out_of_csv(dataset: Dataset) -> list[str]:
@@ -118,21 +134,19 @@ def _row_dimensions(dataset: Dataset) -> list[str]:
     return [dim for dim in _ROW_DIMENSIONS if dim in dataset.dims]
 
 
-def _table(dataset: Dataset, rows: list[str]) -> DataFrame:
-    import pandas
-
-    sizes = {dim: dataset.sizes[dim] for dim in rows}
-    columns = {dim: dataset[dim].variable.set_dims(sizes).values.ravel() for dim in rows}
-    if "time" in rows and has_dates(dataset):
-        dates = dataset["date"].variable
-        columns["date"] = dates.copy(data=_date_texts(dates)).set_dims(sizes).values.ravel()
-    for name, array in dataset.drop_vars(left_out_of_csv(dataset)).data_vars.items():
-        strata = {dim: dataset.sizes[dim] for dim in array.dims if dim not in rows}
-        values = array.variable.set_dims(sizes | strata).values
-        values = values.reshape(math.prod(sizes.values()), -1)
-        for k, labels in enumerate(product(*(dataset[dim].values for dim in strata))):
-            columns[f"{name}[{', '.join(labels)}]" if labels else str(name)] = values[:, k]
-    return pandas.DataFrame(columns)
+def _cells(variable: Variable, sizes: dict[str, int], numbers: Array) -> Array:
+    """A variable's columns in the rows with these numbers, as Python objects. NaN becomes None."""
+    strata = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
+    values = variable.set_dims({**sizes, **strata}).values
+    if sizes:
+        values = values[np.unravel_index(numbers, tuple(sizes.values()))]
+    values = values.reshape(len(numbers), -1)
+    if values.dtype.kind == "M":
+        values = np.datetime_as_string(values, "s")
+    cells = values.astype(object)
+    if values.dtype.kind == "f":
+        cells[np.isnan(values)] = None
+    return cells
 
 
 @safe_interrupts()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import platform
 from dataclasses import asdict
-from functools import cache
+from functools import cache, lru_cache
 from importlib import metadata
 from typing import Any
 
@@ -51,4 +51,10 @@ def model_of(result: Any) -> Model | None:
     text = getattr(result, "attrs", {}).get("model")
     if not isinstance(text, str):
         return None
+    return read_stored(text)
+
+
+@lru_cache(maxsize=2)
+def read_stored(text: str) -> Model:
+    """A result's model. It is cached, as a large one takes longer to read than to plot."""
     return stored_model(text)
