@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from compartmental.analysis.markov.chain import MarkovChain, markov_chain
     from compartmental.analysis.outbreak import outbreak_probability
     from compartmental.analysis.reproduction import reproduction_number
-    from compartmental.fitting.driver import fit
+    from compartmental.fitting.api import fit
+    from compartmental.fitting.backtests.run import backtest
     from compartmental.fitting.likelihood import log_likelihood
     from compartmental.loading import load
     from compartmental.plots.result.figure import plot
@@ -24,8 +25,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "MarkovChain": "analysis.markov.chain",
     "Model": "spec.model",
+    "backtest": "fitting.backtests.run",
     "equilibrium": "analysis.equilibrium",
-    "fit": "fitting.driver",
+    "fit": "fitting.api",
     "load": "loading",
     "loads": "spec.model",
     "log_likelihood": "fitting.likelihood",
@@ -44,6 +46,7 @@ __all__ = [
     "CompartmentalWarning",
     "MarkovChain",
     "Model",
+    "backtest",
     "equilibrium",
     "fit",
     "load",

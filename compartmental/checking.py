@@ -27,7 +27,7 @@ def check_file(name: str) -> str:
     path = find(name, Path())
     kind = kind_of(path)
     if kind == "fit":
-        from compartmental.fitting.driver import check_fit
+        from compartmental.fitting.api import check_fit
 
         return f"{name} is valid: {check_fit(path)}."
     if kind == "study":

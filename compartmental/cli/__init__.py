@@ -12,6 +12,7 @@ from typing import Any
 
 import typer
 
+from compartmental.cli.backtest import backtest
 from compartmental.cli.catalogue import catalogue
 from compartmental.cli.check import check
 from compartmental.cli.convert import convert
@@ -49,7 +50,7 @@ def application() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for command in (run, show, check, catalogue, study, fit, convert, schema):
+    for command in (run, show, check, catalogue, study, fit, backtest, convert, schema):
         app.command("list" if command is catalogue else None)(command)
     return app
 

@@ -150,6 +150,12 @@ class Mapping(Node):
     def pairs(self) -> list[tuple[Scalar, Node]]:
         return [(self.keys[key], node) for key, node in self.entries.items()]
 
+    def with_entries(self, entries: abc.Mapping[str, Node]) -> Mapping:
+        """A copy with these entries added or replaced. A new key has the place of its value."""
+        new = {key: Scalar(node.place, node.folder, key) for key, node in entries.items()}
+        keys = self.keys | {key: written for key, written in new.items() if key not in self.keys}
+        return Mapping(self.place, self.folder, self.entries | dict(entries), keys)
+
     def without(self, key: str) -> Mapping:
         entries = {other: node for other, node in self.entries.items() if other != key}
         return Mapping(self.place, self.folder, entries, {k: self.keys[k] for k in entries})

@@ -1,4 +1,4 @@
-"""Read a fit, run its method, check the result, and write it."""
+"""Run a fit's method, check the result, and write it."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from compartmental.errors import CompartmentalError, warn
+from compartmental.errors import CompartmentalError
 from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.likelihoods.base import as_noisy
-from compartmental.fitting.read.fit_file import Setup, read_fit
+from compartmental.fitting.read.fit_file import Setup
 from compartmental.fitting.results.fit import Fit
 from compartmental.fitting.results.output import checked_folder, fit_versions
 from compartmental.fitting.sample.posterior import add_plausible_draws
@@ -21,18 +21,17 @@ from compartmental.fitting.summarise import summarise
 from compartmental.fitting.target import FitTarget
 from compartmental.fitting.trust import check_backend
 from compartmental.fitting.work import Work
-from compartmental.interrupts import safe_interrupts
 from compartmental.plugin.method import Method
 from compartmental.progress import steady_progress
 from compartmental.workflow.execution.executor import check_executor, open_executor
 from compartmental.workflow.execution.journal import open_journal, software, work_folder
-from compartmental.workflow.opening import Source
 
 _NOT_IN_IDENTITY = (
     "name",
     "description",
     "forecast",
     "derived",
+    "backtest",
     "draws",
     "ess",
     "max_iterations",
@@ -46,47 +45,6 @@ class FinishedFit(NamedTuple):
     setup: Setup
     found: Estimate
     files: list[Path]
-
-
-def fit(
-    source: Source,
-    out: str | os.PathLike[str] | None = None,
-    *,
-    scheduler: str | None = None,
-    workers: int | None = None,
-) -> Fit:
-    """Estimate the unknowns of a fit file from its data.
-
-    Args:
-        source: The path of a fit file, or a mapping with the same content.
-        out: A folder for the results. A fit that was stopped resumes from it.
-        scheduler: The address of a dask.distributed scheduler to run on.
-        workers: How many local cores to use; by default all.
-
-    Returns:
-        The estimates and their intervals, the fitted model, and any draws and forecast.
-
-    Raises:
-        CompartmentalError: If the file or its data are invalid, or the model cannot give the data.
-    """
-    with safe_interrupts():
-        result = run_fit(read_fit(source), out, scheduler, workers).fit
-    for warning in result.warnings:
-        warn(warning.problem.message, warning.problem.remedy, warning.problem.place)
-    return result
-
-
-def check_fit(source: Source) -> str:
-    """Raise every error in a fit file and its data, or else describe it. No fit is run."""
-    setup = read_fit(source)
-    likelihood = setup.likelihood
-    names = ", ".join(each.key for each in setup.unknowns)
-    dates = likelihood.dates_covered(setup.start) if setup.start else ""
-    return (
-        f"a fit of '{likelihood.model.name}' to {likelihood.count:,} observations "
-        f"({setup.kind}, backend {likelihood.solver.backend.name}), estimating {names}"
-        + (f"; {dates}" if dates else "")
-    )
 
 
 def run_fit(

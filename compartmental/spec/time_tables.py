@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import date
 from typing import Literal
 
@@ -22,8 +23,12 @@ from compartmental.spec.strata import chosen_by
 MOST_FORMULA_ROWS = 1000
 
 
+@dataclass(frozen=True, eq=False)
 class FileTable(Series):
-    """A table from a file that does not say `interpolate`, so its rows may be single occasions."""
+    """A table that was read from a file."""
+
+    has_interpolate: bool
+    """Whether `interpolate` was given. If not, the rows may be meant as single occasions."""
 
 
 def read_table(name: str, axes: Axes, node: Mapping, start: date | None) -> Series | FormulaTable:
@@ -40,7 +45,7 @@ def read_table(name: str, axes: Axes, node: Mapping, start: date | None) -> Seri
     if "file" in node.entries:
         times, values = tables.read_series(node, axes[0][1] if axes else None, start, read_number)
         table = _series(times, values, interpolate)
-        return table if how else FileTable(table.times, table.values, interpolate)
+        return FileTable(table.times, table.values, interpolate, has_interpolate=bool(how))
     known = [*TIME_TABLE_KEYS, "file", "default"] if axes else [*TIME_TABLE_KEYS, "file"]
     fields = node.as_fields(f"the table '{name}'", known)
     rows, columns = _cells(name, axes, node, fields)
@@ -68,15 +73,15 @@ def as_formula(table: FormulaTable, loops: tuple[Loop, ...], labels: Sequence[st
         chosen_by(over(loops[0]), row, labels) if loops else row[0]
         for row in zip(*table.columns, strict=True)
     ]
-    # Piece k holds from times[k - 1] to times[k]; the first and the last hold for ever.
-    pieces = [rows[0], *rows]
+    # Segment k holds from times[k - 1] to times[k]; the first and the last hold for ever.
+    segments = [rows[0], *rows]
     for k in range(1, len(times)) if table.interpolate == "linear" else ():
         gone = call("/", add(now, negate(times[k - 1])), add(times[k], negate(times[k - 1])))
-        pieces[k] = add(rows[k - 1], call("*", add(rows[k], negate(rows[k - 1])), gone))
+        segments[k] = add(rows[k - 1], call("*", add(rows[k], negate(rows[k - 1])), gone))
 
     def among(first: int, last: int) -> Expr:
         if first == last:
-            return pieces[first]
+            return segments[first]
         middle = (first + last) // 2
         is_early = call("<", now, times[middle])
         return call("if", is_early, among(first, middle), among(middle + 1, last))

@@ -29,9 +29,13 @@ class Opened:
     """The name of the file, which is used if the document has no `name`."""
     text: str
     path: Path | None
+    read_model: Callable[[], Model] | None = None
+    """Replaces the reading of the key `model`, so that many fits can share one."""
 
     def model(self) -> Model:
         """Read the key `model`: a bundled name, a path, or a model written in place."""
+        if self.read_model:
+            return self.read_model()
         node = self.document.entries["model"]
         if isinstance(node, Mapping):
             return build_model(node, "model", Problems())

@@ -12,7 +12,7 @@ from scipy import stats
 
 import compartmental as cm
 from compartmental.cli.fit import fit as command
-from compartmental.fitting.driver import check_fit
+from compartmental.fitting.api import check_fit
 from tests.conftest import ROOT
 from tests.fitting.independent import negative_binomial, sir_path
 

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import compartmental as cm
-from compartmental.fitting.driver import check_fit
+from compartmental.fitting.api import check_fit
 from compartmental.schemas.fit import FIT_KEYS, FORECAST_KEYS, SIZE_KEYS
 from compartmental.schemas.inference import UNKNOWN_KEYS
 from compartmental.schemas.series import FIT_SERIES_KEYS

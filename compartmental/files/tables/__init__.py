@@ -2,6 +2,7 @@
 
 from compartmental.files.tables.arrays import read_array, read_entries
 from compartmental.files.tables.labels import read_labels
+from compartmental.files.tables.reuse import read_once, reusing_tables
 from compartmental.files.tables.series import read_series
 from compartmental.files.tables.table import Table, open_table
 from compartmental.schemas.tables import TABLE_KEYS
@@ -13,5 +14,7 @@ __all__ = [
     "read_array",
     "read_entries",
     "read_labels",
+    "read_once",
     "read_series",
+    "reusing_tables",
 ]

@@ -13,6 +13,7 @@ from compartmental.files.tables.cells import Stored, TableRow
 
 T = TypeVar("T")
 Indices = NDArray[np.intp]
+NO_ROWS: Indices = np.zeros(0, np.intp)
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,13 @@ class CodedColumn(Generic[T]):
     def first_row(self, code: int) -> int:
         """The first row that holds `distinct[code]`."""
         return int(np.argmax(self.codes == code))
+
+    def groups(self, keys: Sequence[str]) -> dict[str, Indices]:
+        """The rows of each key, in order, given a key for each distinct cell."""
+        names, codes = np.unique(np.array(keys, object), return_inverse=True)
+        by_row = codes[self.codes]
+        parts = np.split(np.argsort(by_row, kind="stable"), np.cumsum(np.bincount(by_row))[:-1])
+        return dict(zip(names, parts, strict=True))
 
     def by_row(self) -> tuple[T, ...]:
         return tuple(map(self.distinct.__getitem__, self.codes.tolist()))

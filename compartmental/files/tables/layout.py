@@ -111,8 +111,8 @@ def _displaces(
         return True
     if width == 1:
         return adjacent and all(map(_has_values, below))
-    crowded = len(set(top.filled)) < len(row.filled) - (not top[0])
-    return adjacent and (crowded or (top.prose and not row.prose))
+    has_fewer_names = len(set(top.filled)) < len(row.filled) - (not top[0])
+    return adjacent and (has_fewer_names or (top.prose and not row.prose))
 
 
 def _is_title(top: TableRow, row: TableRow) -> bool:

@@ -76,7 +76,7 @@ def read_bands(table: Table, axes: Sequence[Axis], fields: dict[str, Node]) -> n
         if (band := containing(own_bands, cell)) is None:
             table.fail(
                 f"{quoted([cell])} does not lie within one band of {axis.name}",
-                "Widen the bands, or choose rows with `where`.",
+                "Widen the bands, or choose rows with `where`. If the line is not data, remove it.",
                 cells.first_row(code),
             )
         members[band].append(code)

@@ -13,7 +13,7 @@ from typing import NoReturn
 import numpy as np
 
 from compartmental.files.tables.cells import Stored, TableRow, fold, quoted
-from compartmental.files.tables.columns import CodedColumn, Indices, code_column
+from compartmental.files.tables.columns import NO_ROWS, CodedColumn, Indices, code_column
 from compartmental.files.tables.dates import (
     from_serial,
     is_date,
@@ -61,12 +61,21 @@ class Spelling:
     coded: dict[int, CodedColumn[str]] = field(default_factory=dict)
     """The columns that have been read so far."""
     _marks: dict[int, dict[str, str]] = field(default_factory=dict, init=False)
+    _known: dict[int, list[str]] = field(default_factory=dict, init=False)
+    _groups: dict[int, dict[str, Indices]] = field(default_factory=dict, init=False)
     _periods: dict[int, Period | None] = field(default_factory=dict, init=False)
 
     def column(self, column: int) -> CodedColumn[str]:
         if column not in self.coded:
             self.coded[column] = code_column(self.rows, column)
         return self.coded[column]
+
+    def rows_with(self, column: int, value: str) -> Indices:
+        """The positions of the rows whose cell is `value`, apart from letter case and spacing."""
+        if column not in self._groups:
+            cells = self.column(column)
+            self._groups[column] = cells.groups([fold(cell) for cell in cells.distinct])
+        return self._groups[column].get(fold(value), NO_ROWS)
 
     def is_missing(self, cell: str) -> bool:
         return is_missing(cell) or cell.casefold() in self.settings.missing
@@ -197,7 +206,10 @@ class Spelling:
 
     def _cells(self, column: int) -> list[str]:
         """The distinct cells of the whole column, apart from the missing ones."""
-        return [cell for cell in self.column(column).distinct if not self.is_missing(cell)]
+        if column not in self._known:
+            cells = self.column(column).distinct
+            self._known[column] = [cell for cell in cells if not self.is_missing(cell)]
+        return self._known[column]
 
     def _first_line(self, column: int, cell: str) -> int:
         return next(row.line for row in self.rows if row[column] == cell)

@@ -9,13 +9,12 @@ from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
-from functools import lru_cache
 from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
 
-from compartmental.errors import CompartmentalError, Place, suggest
+from compartmental.errors import CompartmentalError, Place, suggest, warn
 from compartmental.files.nodes import Node
 from compartmental.files.tables.cells import (
     MOST_BYTES,
@@ -32,6 +31,7 @@ from compartmental.files.tables.delimited import split_text
 from compartmental.files.tables.layout import find_table, is_value
 from compartmental.files.tables.numerals import is_number
 from compartmental.files.tables.periods import period_start
+from compartmental.files.tables.reuse import read_once
 from compartmental.files.tables.settings import NO_HEADER, TableSettings, read_settings
 from compartmental.files.tables.spelling import Selection, Spelling
 from compartmental.files.tables.workbook import is_workbook, read_sheet
@@ -45,7 +45,6 @@ Column = str | int | Node
 
 
 _DATA_FRAME = Path("the data frame")
-_MOST_CACHED_BYTES = 8 * 2**20
 
 
 @dataclass(frozen=True)
@@ -69,21 +68,19 @@ class Grid:
 
 def open_grid(fields: dict[str, Node]) -> Grid:
     settings = read_settings(fields)
-    data: bytes | str = fields["file"].as_scalar("file").text
-    if not str(data).startswith(MARK):
-        try:
-            data = read_bytes(settings.path, MOST_BYTES)
-        except CompartmentalError as error:
-            problem = error.problems[0]
-            place = problem.place or fields["file"].place
-            raise CompartmentalError(problem.message, problem.remedy, place) from None
-        if settings.sheet is not None and not is_workbook(data):
-            fields["sheet"].fail(f"'{settings.path}' is not a workbook", "Remove `sheet`.")
-    else:
+    text = fields["file"].as_scalar("file").text
+    frame = text if text.startswith(MARK) else None
+    if frame:
         settings = replace(settings, path=_DATA_FRAME, delimiter=",", decimal=".")
-    parse = _parse_cached if len(data) <= _MOST_CACHED_BYTES else _parse
-    with _without_garbage_collection():
-        grid = parse(data, settings)
+    try:
+        with _without_garbage_collection():
+            grid = read_once(_parse, frame, settings)
+    except CompartmentalError as error:
+        problem = error.problems[0]
+        place = problem.place or fields["file"].place
+        raise CompartmentalError(problem.message, problem.remedy, place) from None
+    if settings.sheet is not None and grid.delimiter:
+        fields["sheet"].fail(f"'{settings.path}' is not a workbook", "Remove `sheet`.")
     return replace(grid, where=fields.get("where"))
 
 
@@ -99,10 +96,11 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _parse(data: bytes | str, settings: TableSettings) -> Grid:
-    """`data` is the content of a file, or the text of a data frame."""
-    if isinstance(data, str):
-        return Grid(split_text(data.removeprefix(MARK), settings)[0], settings, "")
+def _parse(frame: str | None, settings: TableSettings) -> Grid:
+    """Read the file of `settings`, or the text of a data frame."""
+    if frame:
+        return Grid(split_text(frame.removeprefix(MARK), settings)[0], settings, "")
+    data = read_bytes(settings.path, MOST_BYTES)
     if is_workbook(data):
         rows, settings = read_sheet(data, settings)
         delimiter = ""
@@ -111,10 +109,6 @@ def _parse(data: bytes | str, settings: TableSettings) -> Grid:
     rows = find_table(rows, settings)
     check_size(len(rows) * max(len(row.cells) for row in rows), settings)
     return Grid(rows, settings, delimiter)
-
-
-# A backtest reads one file for each of its fits. The key is the content, so it is never stale.
-_parse_cached = lru_cache(maxsize=4)(_parse)
 
 
 def open_table(fields: dict[str, Node]) -> Table:
@@ -342,22 +336,38 @@ class Table:
     def _keep(self, column: Node, wanted: Node) -> int:
         """Apply one entry of `where`, and return the position of its column."""
         position = self.index(column)
-        name, cells = self.columns[position], self.cells(position)
-        names = NameIndex(cells.distinct)
-        kept = np.zeros(len(self), bool)
+        name = self.columns[position]
+        kept = []
         for item in wanted.as_list() or (wanted,):
             value = item.as_text(f"the filter on '{name}'")
-            matches = np.isin(cells.codes, names.folded(value))
-            if not matches.any():
-                matches = self._rows_dated(position, value)
-            if not matches.any():
+            rows = self._spelling.rows_with(position, value)
+            if len(self) < len(self._spelling.rows):
+                rows = np.intersect1d(rows, self._kept, assume_unique=True)
+            if not len(rows):
+                rows = self._kept[np.flatnonzero(self._rows_dated(position, value))]
+            if not len(rows):
                 item.fail(
                     f"no row left in '{self.path}' has {quoted([value])} in column '{name}'",
-                    suggest(value, cells.distinct, "values"),
+                    suggest(value, filter(None, self.cells(position).distinct), "values"),
                 )
-            kept |= matches
-        self._select(self._kept[kept])
+            kept.append(rows)
+        chosen = np.unique(np.concatenate(kept))
+        for item in wanted.as_list():
+            self._warn_of_near_misses(position, item.as_text("a filter"), chosen)
+        self._select(chosen)
         return position
+
+    def _warn_of_near_misses(self, column: int, value: str, chosen: Indices) -> None:
+        """Warn if a filter drops a row whose cell differs from its value by stray punctuation."""
+        for spelling in (f"{value}.", f"{value}*", f"**{value}**"):
+            rows = self._spelling.rows_with(column, spelling)
+            if len(rows) and len(rows := np.setdiff1d(np.intersect1d(rows, self._kept), chosen)):
+                row = self._spelling.rows[rows[0]]
+                warn(
+                    f"`where` keeps '{value}', and leaves out the row with '{row[column]}'",
+                    "If they are the same, correct the cell, or list both under `where`.",
+                    Place(str(self.path), row.line),
+                )
 
     def _rows_dated(self, column: int, value: str) -> np.ndarray:
         """Marks the rows that spell the date `value` in another way."""

@@ -97,6 +97,8 @@ class ObservedSeries:
     """Where each observation is written."""
     period: Period | None = None
     """The calendar period that names its rows, if any."""
+    published: float | None = None
+    """The time at which the data were published, if the file says."""
     later_times: Array = field(default_factory=lambda: np.zeros(0))
     """The times of the table's rows after the last observation."""
     later_columns: Mapping[str, Array] = field(default_factory=dict)

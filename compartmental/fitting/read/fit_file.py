@@ -1,10 +1,10 @@
-"""A fit file as a checked `Setup`, with every fault reported at once."""
+"""A fit file as a checked `Setup`, with every error reported at once."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 from typing import cast
@@ -12,13 +12,16 @@ from typing import cast
 from compartmental.errors import CompartmentalError, Problems, suggest, warn
 from compartmental.expressions.dates import UNKNOWN_START
 from compartmental.files.nodes import Mapping, Node, from_python
+from compartmental.files.tables import read_once
 from compartmental.files.tables.data_frames import with_frames_as_text
 from compartmental.fitting.likelihoods.base import Likelihood, as_noisy
 from compartmental.fitting.likelihoods.series import SeriesLikelihood
 from compartmental.fitting.read import final_sizes, series, states
 from compartmental.fitting.read.context import Context, Need, read_solver
 from compartmental.fitting.read.derived import read_derived
+from compartmental.fitting.read.each import has_each
 from compartmental.fitting.read.forecast import Forecast, read_forecast
+from compartmental.fitting.read.hub import Hub, read_hub
 from compartmental.fitting.read.settings import FitSettings, read_settings
 from compartmental.fitting.read.weekday import with_weekday_unknowns
 from compartmental.fitting.unknowns import (
@@ -36,7 +39,7 @@ from compartmental.spec.extends import check_format
 from compartmental.spec.model import Model, definition_of, set_values
 from compartmental.spec.order import inputs
 from compartmental.times import Calendar
-from compartmental.workflow.opening import Source, open_source
+from compartmental.workflow.opening import Opened, Source, open_source
 from compartmental.workflow.output_folder import at_home, digest
 from compartmental.workflow.series.definition import Series
 from compartmental.workflow.series.read import names_in
@@ -45,16 +48,16 @@ FORMAT = 1
 
 
 @dataclass(frozen=True)
-class _Kind:
+class _DataKind:
     read: Callable[[Node, Context], Likelihood | None]
     need: Need
     data_keys: FieldTable
 
 
 _KINDS = {
-    "series": _Kind(series.read_series, series.NEED, DATA_KEYS),
-    "states": _Kind(states.read_states, states.NEED, DATA_KEYS),
-    "final_sizes": _Kind(final_sizes.read_final_sizes, final_sizes.NEED, TABLE_KEYS),
+    "series": _DataKind(series.read_series, series.NEED, DATA_KEYS),
+    "states": _DataKind(states.read_states, states.NEED, DATA_KEYS),
+    "final_sizes": _DataKind(final_sizes.read_final_sizes, final_sizes.NEED, TABLE_KEYS),
 }
 _REQUIRED = {
     "model": "Add `model:` with a bundled name or a path.",
@@ -77,6 +80,7 @@ class Setup:
     inputs: dict[str, str]
     """The SHA-256 of each file that was read."""
     derived: tuple[Series, ...] = ()
+    hub: Hub | None = None
 
     @property
     def has_nowcast(self) -> bool:
@@ -103,7 +107,21 @@ class Setup:
 def read_fit(source: Source, to_fit: bool = True) -> Setup:
     """Without `to_fit`, only the likelihood is wanted, so the method need not suit it."""
     problems = Problems()
-    opened = open_source(with_frames_as_text(source), "fit", at_home, problems)
+    opened = open_fit(source, problems)
+    if has_each(opened.document):
+        opened.document.entries["each"].fail(
+            "with `each`, the file describes many fits, and only one is wanted here",
+            "Remove it, and choose the rows of one with `where` under `data`.",
+        )
+    return read_opened(opened, problems, to_fit)
+
+
+def open_fit(source: Source, problems: Problems) -> Opened:
+    return open_source(with_frames_as_text(source), "fit", at_home, problems)
+
+
+def read_opened(opened: Opened, problems: Problems, to_fit: bool = True, label: str = "") -> Setup:
+    """As `read_fit`. For one of the fits of `each`, `label` is its key."""
     document, name = opened.document, opened.name
     check_format(document, FORMAT)
     fields = document.as_fields("a fit file", FIT_KEYS, problems)
@@ -150,6 +168,9 @@ def read_fit(source: Source, to_fit: bool = True) -> Setup:
         files,
         derived,
     )
+    if kind == "series":
+        observed = cast(SeriesLikelihood, likelihood).series
+        setup = replace(setup, hub=read_hub(document, observed, likelihood.calendar, label))
     if to_fit:
         _check_method(setup, fields)
     return setup
@@ -180,7 +201,7 @@ def _start(likelihood: Likelihood) -> date | None:
 
 
 def _check_method(setup: Setup, fields: dict[str, Node]) -> None:
-    """Refuse what the method cannot do, and warn of the keys that it passes over."""
+    """Refuse what the method cannot do, and warn of the keys that it ignores."""
     likelihood, is_posterior = setup.likelihood, setup.settings.is_posterior
     is_maximum = setup.settings.method == "maximum-likelihood"
     for each in setup.unknowns if is_maximum else ():
@@ -274,4 +295,4 @@ def _inputs(document: Mapping, model: Model) -> dict[str, str]:
             elif key == "file" and isinstance(node.plain(), str):
                 files.append(node.as_path(key))
     files += [Path(place.file) for place in places if place]
-    return {str(p): digest(p) for p in dict.fromkeys(files) if os.path.isfile(p)}  # noqa: PTH113
+    return {str(p): read_once(digest, p) for p in dict.fromkeys(files) if os.path.isfile(p)}  # noqa: PTH113

@@ -296,6 +296,7 @@ def _observed(
         as_of=np.full(len(rows.times), rows.as_of if signal.truncation else np.inf),
         columns=rows.columns,
         places=rows.places,
+        published=rows.as_of,
         period=rows.period,
         later_times=rows.later.times if rows.later else np.zeros(0),
         later_columns=rows.later.columns if rows.later else {},

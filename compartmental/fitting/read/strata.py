@@ -13,9 +13,8 @@ from compartmental.files.nodes import Node
 from compartmental.files.tables import Table
 from compartmental.files.tables.bands import as_bands, containing, tiling_problem, to_band
 from compartmental.files.tables.cells import fold, quoted
+from compartmental.files.tables.columns import NO_ROWS
 from compartmental.files.tables.labels import BANDS_REMEDY
-
-_NO_ROWS = np.zeros(0, np.intp)
 
 
 def own_column(table: Table, name: str, strata: Mapping[str, str]) -> str | None:
@@ -50,7 +49,7 @@ class StratumFinder:
         chosen = []
         for number, (dimension, label) in enumerate(strata.items()):
             column = table.index(named[number]) if named else self._column(dimension, label, key)
-            chosen.append(self._grouped(column, dimension).get(fold(label), _NO_ROWS))
+            chosen.append(self._grouped(column, dimension).get(fold(label), NO_ROWS))
             if not len(chosen[-1]):
                 self._report_absent(column, label, key)
             if (column, dimension) not in self._checked and dimension in self.dimensions:
@@ -67,12 +66,9 @@ class StratumFinder:
         """The rows of each folded label in a column."""
         if (column, dimension) not in self._groups:
             cells = self.table.cells(column)
-            labels = self._labels_of(cells.distinct, dimension)
-            names, codes = np.unique(np.array(labels, object), return_inverse=True)
-            by_row = codes[cells.codes]
-            order = np.argsort(by_row, kind="stable")
-            parts = np.split(order, np.cumsum(np.bincount(by_row))[:-1])
-            self._groups[column, dimension] = dict(zip(names, parts, strict=True))
+            self._groups[column, dimension] = cells.groups(
+                self._labels_of(cells.distinct, dimension)
+            )
         return self._groups[column, dimension]
 
     def _labels_of(self, cells: Sequence[str], dimension: str) -> list[str]:
@@ -114,7 +110,7 @@ class StratumFinder:
         table, labels = self.table, self.dimensions[dimension]
         cells, known = table.cells(column), set(map(fold, labels))
         owners = self._labels_of(cells.distinct, dimension)
-        strays = [code for code, owner in enumerate(owners) if owner not in known]
+        unmatched = [code for code, owner in enumerate(owners) if owner not in known]
         bands = as_bands(labels) if self.sums_bands else None
         if bands and not self.is_line_list:
             for label, band in zip(labels, bands, strict=True):
@@ -122,10 +118,10 @@ class StratumFinder:
                 if problem := tiling_problem(band, own):
                     remedy = "Give each year one row for each time, or choose rows with `where`."
                     table.fail(f"in the band '{label}' of {dimension}, {problem}", remedy)
-        if strays and self.is_line_list:
+        if unmatched and self.is_line_list:
             warn(
-                f"cases with {quoted([cells.distinct[code] for code in strays])} in column "
+                f"cases with {quoted([cells.distinct[code] for code in unmatched])} in column "
                 f"'{table.columns[column]}' are left out, as {dimension} has no such label",
                 "Correct the cells, or choose the rows that you mean with `where`.",
-                table.place(cells.first_row(strays[0])),
+                table.place(cells.first_row(unmatched[0])),
             )

@@ -15,6 +15,7 @@ from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.fitting.results import output, tables
 from compartmental.fitting.results.derived import derive
+from compartmental.fitting.results.hub import hub_table, quantile_forecast
 from compartmental.fitting.results.models import fitted_model, whole_model
 from compartmental.fitting.results.predictions import PredictedRows, Predictions
 from compartmental.fitting.results.report import plot_fit, report
@@ -105,6 +106,14 @@ class Fit:
     def weekday(self) -> pd.DataFrame | None:
         """The seven factors of each series with `weekday: estimate`; None if there is none."""
         return tables.weekday_table(self._setup, self._found)
+
+    @property
+    def hub(self) -> pd.DataFrame | None:
+        """The forecast as a hubverse table, as in hub.csv; None if the file has no `hub`."""
+        hub, calendar = self._setup.hub, self._setup.calendar
+        if not hub or not calendar:
+            return None
+        return hub_table(hub, map(quantile_forecast, self._predictions.forecasts), calendar)
 
     def plot(self) -> Figure:
         """Draw the data against the fit, with any nowcast, forecast and derived quantities.

@@ -28,7 +28,7 @@ RECORD, MODEL, WHOLE_MODEL = "fit.json", "model.yaml", "model-whole.yaml"
 FILES = (
     *("estimates.csv", MODEL, WHOLE_MODEL, "fit.png", "predictions.csv", "profiles.csv"),
     *("draws.csv", "posterior.nc", "forecast.csv", "forecast_samples.csv", "nowcast.csv"),
-    *("derived.csv", "weekday.csv", "report.html", RECORD),
+    *("derived.csv", "weekday.csv", "hub.csv", "report.html", RECORD),
 )
 _KIND = "compartmental fit"
 _PENDING = ".compartmental-fit-pending.json"
@@ -53,6 +53,7 @@ def prediction_files(setup: Setup) -> dict[str, bool]:
     return {
         "forecast.csv": bool(setup.forecast),
         "forecast_samples.csv": bool(setup.forecast and setup.forecast.samples),
+        "hub.csv": bool(setup.hub),
         "nowcast.csv": setup.has_nowcast,
         "derived.csv": bool(setup.derived),
         "weekday.csv": bool(estimated_weekdays(setup)),

@@ -19,7 +19,7 @@ def warn_of_repeated_rows(definition: Definition) -> None:
     """Warn if a repeating event applies a file's amount at a time for which it has no row."""
     for name, quantity in definition.parameters.items():
         table = quantity.value
-        if not isinstance(table, FileTable):
+        if not isinstance(table, FileTable) or table.has_interpolate:
             continue
         readers = {name, *followers(definition, [name])}
         for event_name, event in definition.events.items():

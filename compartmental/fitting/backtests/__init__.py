@@ -1,0 +1,1 @@
+"""Backtests: refit on the data as they stood at past dates, and score the forecasts."""
