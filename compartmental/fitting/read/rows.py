@@ -332,7 +332,7 @@ def _summed(records: Records, timeline: Timeline, keys: _SeriesKeys) -> Records:
     is_fitted = timeline.inside(records.times)
     if not is_confirmed and (is_incomplete & is_fitted).any():
         # Where no sum has all its rows, the table cannot mean them to be unknown.
-        is_kept = is_incomplete[is_fitted].all()
+        is_kept = bool(is_incomplete[is_fitted].all())
         row_warnings.incomplete_sums(timeline, records[is_incomplete & is_fitted], is_kept)
         if is_kept:
             return records
