@@ -22,3 +22,17 @@ def test_a_stored_projection_opens_and_runs_again(tmp_path, no_report):
         assert_allclose(result.lost.sel(scenario="halted", time=14), 0, atol=1e-6)
         assert_allclose(result.first_week, [200 * lost] * 2, rtol=1e-6)
     pd.testing.assert_frame_equal(pd.read_csv(folder / "series.csv"), table, atol=1e-5)
+
+
+def test_a_stored_decision_opens_and_runs_again(tmp_path, no_report):
+    samples = shutil.copytree(ROOT / "tests" / "samples", tmp_path / "samples")
+    folder = samples / "decision"
+    stored, table = xr.load_dataset(folder / "results.nc"), pd.read_csv(folder / "economics.csv")
+    again = cm.study(samples / "decision.yaml", folder)
+    k = np.array([0.2, 0.4])
+    costs = -100 * k / (k + 0.1) * np.expm1(-10 * (k + 0.1))
+    icer = np.diff(costs).item() / (100 * (np.exp(-2) - np.exp(-4)))
+    for result in (stored, again):
+        assert_allclose(result.icer.sel(scenario="fast"), icer, rtol=1e-5)
+        assert_allclose(result.best_k.sel(scenario="fast"), np.log(5) / 10, rtol=1e-5)
+    pd.testing.assert_frame_equal(pd.read_csv(folder / "economics.csv"), table, atol=1e-4)

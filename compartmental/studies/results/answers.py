@@ -47,16 +47,15 @@ def all_notes(study: Study, optimum: Optimum) -> list[str]:
 def bound_warnings(results: StudyResults) -> dict[str, None]:
     """Warnings of best values that only their range holds back.
 
-    A bound of 0 or 1 is usually all that the value can be, and a binding constraint on the values
-    is usually the real limit. Those cases are only noted beside the answer.
+    A bound of 0 or 1 is usually all that the value can be, and a problem with constraints on its
+    values has deliberate limits. Those cases are only noted beside the answer.
     """
     study = results.study
     messages: dict[str, None] = {}
     for goal in study.optimisations:
-        on_values = {each.text for each in goal.constraints if each.is_on_values}
+        if any(each.is_on_values for each in goal.constraints):
+            continue
         for optimum in results.optima[goal.name].values():
-            if any(each.binds and each.text in on_values for each in optimum.constraints):
-                continue
             for key, text in bound_messages(study, optimum).items():
                 if optimum.values[key] not in (0, 1):
                     remedy = "A wider range may hold a better value."
