@@ -42,7 +42,8 @@ def outbreak_probability(model: ModelLike, state: Mapping[str, Any] | None = Non
     _require_independent_cases(compile_model(model))
     network = network_at_start(model)
     cases = CaseRates(network, "the outbreak probability")
-    first = written_initial(network)[cases.kinds]
+    is_rounded = definition_of(model).rounds_counts and "fractions" not in network.features
+    first = (network.initial(whole=True) if is_rounded else written_initial(network))[cases.kinds]
     rates = cases.at_start(disease_free_state(network, state))
     _require_individuals(cases, first, rates)
     growing = np.zeros(len(first), bool)

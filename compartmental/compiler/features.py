@@ -49,7 +49,9 @@ def features(
     for name, quantity in definition.compartments.items():
         if name in definition.continuous:
             found.setdefault("continuous", f"continuous quantities (compartment '{name}')")
-        elif is_rounded:
+        elif is_rounded or (
+            definition.rounds_counts and _has_integer_total(name, definition, counts)
+        ):
             continue
         elif len(odd := np.argwhere(~is_whole(counts[name]))):
             where = stratum_name(name, quantity.loops, odd[0][:-1], definition.dimensions)
@@ -63,6 +65,15 @@ def features(
                 "fractions", f"`stage_shares` that put part of a person in a stage of '{name}'"
             )
     return found
+
+
+def _has_integer_total(name: str, definition: Definition, counts: dict[str, Array]) -> bool:
+    """Whether each stage of a compartment holds an integer, when its strata are added up."""
+    by_stage = counts[name] * definition.stage_shares.get(name, 1)
+    totals = by_stage.reshape(-1, by_stage.shape[-1]).sum(axis=0)
+    return bool(
+        np.allclose(totals, np.round(totals), rtol=1e-12, atol=1e-9) and totals.max() <= 2**53
+    )
 
 
 def warn_of_unit(definition: Definition, backend: str) -> None:

@@ -131,6 +131,13 @@ def round_counts(structure: Structure, frames: Array) -> None:
     """
     states = frames[:, structure.states]
     is_count = ~structure.among(structure.written.continuous)
+    if structure.written.rounds_counts:
+        # Rounding running totals keeps the sum of any adjacent strata that is an integer already.
+        for name in structure.written.compartments.keys() - set(structure.written.continuous):
+            numbers = structure.labels.state_numbers(name)
+            by_stage = numbers.reshape(-1, numbers.shape[-1])
+            running = np.floor(np.cumsum(states[:, by_stage], axis=1) + 0.5)
+            states[:, by_stage] = np.diff(running, axis=1, prepend=0)
     if not structure.written.starts_at_equilibrium:
         np.copyto(states, np.round(states), where=is_count)
         return

@@ -11,6 +11,7 @@ import numpy as np
 from compartmental.compiler.passes.interventions import in_force
 from compartmental.compiler.passes.lowering import Lowered, rate_block
 from compartmental.compiler.passes.stages import STAGE, Split
+from compartmental.compiler.passes.waiting_times import progress_reaction
 from compartmental.compiler.program import Block, Kind
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
@@ -72,9 +73,10 @@ class Labels:
         elif pattern := self._lowered.program.stored.get(block.name):
             loops = self._lowered.definition.parameters[name].loops
             index = [int(each[index[0]]) for each in pattern.index]
+        name = name.removeprefix(progress_reaction(""))
         if block.kind in (Kind.RATE, Kind.STATE) and name in self._members:
             name, axis, member = self._members[name]
-            loops = self._definition.reactions[name].loops
+            loops = (*loops[:axis], self._definition.reactions[name].loops[axis], *loops[axis:])
             index.insert(axis, member)
         name = stratum_name(name, loops, index[: len(loops)], self._definition.dimensions)
         return name + "".join(f" (stage {k + 1})" for k in index[len(loops) :])
@@ -141,9 +143,14 @@ class Labels:
         arrays = _split(counts, self._rates)
         found = {}
         for block, (name, each) in zip(self._rates, self._lowered.reactions.items(), strict=True):
-            found[name] = _without_stages(arrays[block.name], block, each)
+            array = _without_stages(arrays[block.name], block, each)
             if name in self._lowered.kept:
-                found[name] = self._lowered.kept[name].spread(found[name])
+                array = self._lowered.kept[name].spread(array)
+            if name in self._members:
+                # A member of a group may have dimensions that the rule leaves out.
+                shared = len(self._definition.reactions[self._members[name][0]].loops) - 1
+                array = array.sum(axis=tuple(range(counts.ndim - 1 + shared, array.ndim)))
+            found[name] = array
         return {
             name: found[name]
             if axis is None

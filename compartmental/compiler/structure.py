@@ -24,6 +24,7 @@ from compartmental.spec.changes import settable
 from compartmental.spec.definition import Definition
 from compartmental.spec.order import inputs
 from compartmental.spec.values import constants_in_order
+from compartmental.spec.waiting_times import structural_parameters
 
 
 class Structure:
@@ -59,6 +60,7 @@ class Structure:
             fixed = fixed and all(
                 name not in each.parameters for each in self.lowered.kept.values()
             )
+            fixed = fixed and name not in structural_parameters(self.written)
             self._targets[key] = (name, index) if fixed else None
         return self._targets[key]
 

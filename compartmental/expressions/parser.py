@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from compartmental.errors import suggest
 from compartmental.expressions.dates import UNKNOWN_START, moment_text, to_moment
@@ -20,7 +20,7 @@ from compartmental.expressions.functions import (
     SPECTRAL_RADIUS,
     WORDS,
 )
-from compartmental.expressions.remedies import EXTREME, MEANT
+from compartmental.expressions.remedies import FOREIGN_FUNCTIONS, ONE_ARGUMENT_EXTREME
 from compartmental.expressions.tokens import NAME, Locate, Token, Tokens
 from compartmental.expressions.tree import (
     ZERO,
@@ -40,8 +40,18 @@ from compartmental.expressions.tree import (
 from compartmental.times import Calendar
 
 EXTRA = "extra "
+LABEL_NUMBER = "number"
+REDUCTIONS = {
+    "prod over": ("*", 1.0),
+    "min over": ("min", math.inf),
+    "max over": ("max", -math.inf),
+}
+"""Calls whose argument is a `Sum` that stands for a list of terms. Each has the function that joins
+the terms, and the value of a term that a filter leaves out. They and `number` exist only until the
+names of a formula are resolved."""
 MOST_DEPTH = 50
 MOST_CHARACTERS = 200_000
+_OVER_INDICES = ("sum", "prod", LABEL_NUMBER, SPECTRAL_RADIUS)
 _MOST_YEARS = 100
 """Further than this from `start`, 1200/12/30 is more likely arithmetic than a date."""
 _RULE = "A rule reads `S -> I @ beta * S * I / N`: what changes, then `@`, then the total rate."
@@ -82,7 +92,7 @@ def parse(
     """
     parser = _Parser(text, locate, start=start)
     parser.extra = extra or {}
-    return parser.whole()
+    return parser.complete_expression()
 
 
 def parse_rule(text: str, locate: Locate, start: date | None = None) -> tuple[Side, Side, Expr]:
@@ -90,7 +100,7 @@ def parse_rule(text: str, locate: Locate, start: date | None = None) -> tuple[Si
     parser = _Parser(text, locate, rule=True, start=start)
     reactants, products = parser.sides(_RULE)
     parser.tokens.expect("@", _RULE)
-    return reactants, products, parser.whole()
+    return reactants, products, parser.complete_expression()
 
 
 def parse_move(text: str, locate: Locate) -> tuple[Ref | None, Ref | None]:
@@ -108,16 +118,16 @@ def parse_move(text: str, locate: Locate) -> tuple[Ref | None, Ref | None]:
 def parse_filtered_key(
     text: str, locate: Locate, start: date | None = None
 ) -> tuple[Ref, Expr | None]:
-    """Parse a key whose indices may end in a test, as in `m[p in town, q in town if p != q]`.
+    """Parse a key whose indices may end in a condition, as in `m[p in town, q in town if p != q]`.
 
     In a list such as `X in (S, I)`, spaces take the place of the commas.
     """
-    test = None
+    condition = None
     if match := _FILTER.fullmatch(text):
-        test = parse(match[2], lambda offset: locate(match.start(2) + offset), start)
+        condition = parse(match[2], lambda offset: locate(match.start(2) + offset), start)
         text = text[: match.start(1)] + "]"
     text = _LIST.sub(lambda found: found[1].replace(",", " ") if found[1] else found[0], text)
-    return parse_key(text, locate), test
+    return parse_key(text, locate), condition
 
 
 def parse_key(text: str, locate: Locate) -> Ref:
@@ -157,7 +167,8 @@ class _Parser:
         if depth > MOST_DEPTH:
             self.too_big(f"nested beyond the limit of {MOST_DEPTH} levels")
 
-    def whole(self) -> Expr:
+    def complete_expression(self) -> Expr:
+        """Parse to the end of the text, and check the depth and size of the tree."""
         expr = self.expression()
         if self.tokens.next.kind != "end":
             stray = self.tokens.next.text == ")"
@@ -216,8 +227,9 @@ class _Parser:
         while sign := self.tokens.accept(*COMPARISONS):
             signs.append(sign)
             operands.append(self.terms())
-        tests: list[Expr] = [Call(s, p) for s, p in zip(signs, pairwise(operands), strict=True)]
-        expr = joined("and", tests) if tests else operands[0]
+        pairs = zip(signs, pairwise(operands), strict=True)
+        comparisons: list[Expr] = [Call(sign, pair) for sign, pair in pairs]
+        expr = joined("and", comparisons) if comparisons else operands[0]
         for _ in range(count):
             expr = call("not", expr)
         return expr
@@ -268,7 +280,9 @@ class _Parser:
             tokens.unexpected("a number, a name or '('", "Complete the expression.")
         tokens.take()
         if tokens.accept("("):
-            return self.summation() if token.text == "sum" else self.function(token)
+            if token.text in ("sum", "prod") or (token.text in ("min", "max") and self.has_for()):
+                return self.reduction(token.text)
+            return self.label_number() if token.text == LABEL_NUMBER else self.function(token)
         if column := self.column_after(token):
             return Ref(f"{token.text}.{column}", (), tokens.locate(token.offset))
         return Number(math.pi) if token.text == "pi" else self.ref(token)
@@ -316,9 +330,11 @@ class _Parser:
     def function(self, token: Token) -> Expr:
         tokens, name = self.tokens, ALIASES.get(token.text, token.text)
         if token.text not in (*FUNCTIONS, *ALIASES, SPECTRAL_RADIUS, *self.extra):
-            remedy = suggest(name, [*FUNCTIONS, "sum", SPECTRAL_RADIUS, *self.extra], "functions")
+            remedy = suggest(name, [*FUNCTIONS, *_OVER_INDICES, *self.extra], "functions")
             remedy += f" To multiply, write `{name} * (...)`."
-            tokens.fail(token, f"unknown function '{name}'", MEANT.get(name.lower(), remedy))
+            tokens.fail(
+                token, f"unknown function '{name}'", FOREIGN_FUNCTIONS.get(name.lower(), remedy)
+            )
         arguments = [self.expression()]
         while tokens.accept(","):
             arguments.append(self.expression())
@@ -336,15 +352,39 @@ class _Parser:
             tokens.fail(
                 token,
                 f"{token.text}() takes {wanted} argument{'s' * (least > 1)}, not {len(arguments)}",
-                EXTREME if most == MANY else "Check the commas; a decimal is written with a point.",
+                ONE_ARGUMENT_EXTREME
+                if most == MANY
+                else "Check the commas; a decimal is written with a point.",
             )
         if name == "factorial" and not is_call(arguments[0], "floor"):
             arguments = [call("floor", *arguments)]
         return Call(name, tuple(arguments))
 
-    def summation(self) -> Expr:
-        tokens, remedy = self.tokens, "A sum reads `sum(I[b] for b in age)`."
-        body, loops = self.expression(), []
+    def label_number(self) -> Expr:
+        tokens = self.tokens
+        remedy = "`number(a)` is the label of the index a, as a number."
+        if tokens.next.kind != "name":
+            tokens.unexpected("an index", remedy)
+        index = tokens.take()
+        tokens.expect(")", remedy)
+        return call(LABEL_NUMBER, Ref(index.text, place=tokens.locate(index.offset)))
+
+    def has_for(self) -> bool:
+        """Whether the word `for` comes before the end of the argument that starts here."""
+        depth = 0
+        for token in islice(self.tokens.all, self.tokens.at, None):
+            depth += (token.text == "(") - (token.text == ")")
+            if depth < 0 or (depth == 0 and token.text in (",", "for")):
+                return token.text == "for"
+        return False
+
+    def reduction(self, name: str) -> Expr:
+        """The rest of `sum`, `prod`, `min` or `max` over dimensions, after its first bracket."""
+        tokens = self.tokens
+        remedy = f"Over a dimension, write `{name}(I[b] for b in age)`."
+        function = f"{name} over"
+        body = self.expression()
+        loops = []
         tokens.expect("for", remedy)
         while True:
             variable = tokens.next
@@ -358,10 +398,11 @@ class _Parser:
             if not tokens.accept("for", ","):
                 break
         if tokens.accept("if"):
-            body = call("if", self.expression(), body, ZERO)
+            neutral = ZERO if name == "sum" else Number(REDUCTIONS[function][1])
+            body = call("if", self.expression(), body, neutral)
         tokens.expect(")", remedy)
         for loop in reversed(loops):
-            body = Sum(body, loop)
+            body = Sum(body, loop) if name == "sum" else call(function, Sum(body, loop))
         return body
 
 

@@ -8,7 +8,17 @@ from decimal import Decimal
 
 from compartmental.expressions.functions import COMPARISONS
 from compartmental.expressions.parser import Term
-from compartmental.expressions.tree import Call, Expr, Number, Position, Ref, Slot, Sum, is_call
+from compartmental.expressions.tree import (
+    NUMBERS_SUFFIX,
+    Call,
+    Expr,
+    Number,
+    Position,
+    Ref,
+    Slot,
+    Sum,
+    is_call,
+)
 
 _OR, _AND, _NOT, _TEST, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(9)
 _LEVELS = {"or": _OR, "and": _AND, "not": _NOT, "+": _SUM, "*": _PRODUCT, "/": _PRODUCT}
@@ -25,6 +35,8 @@ def text(expr: Expr) -> str:
     match expr:
         case Number(value, date):
             return date or ("pi" if value == math.pi else number_text(float(value)))
+        case Ref(name, (index,)) if name.endswith(NUMBERS_SUFFIX):
+            return f"number({index.text})"
         case Ref(name, (row,)) if "." in name:
             return f"{row.text}.{name.partition('.')[2]}"
         case Ref(name, subscripts):

@@ -2,7 +2,7 @@
 
 from compartmental.expressions.functions import SPECTRAL_RADIUS
 
-SLIPS = {
+FOREIGN_SIGNS = {
     "=": "Compare with `==`.",
     "%": "Write a percentage as a fraction (0.05), and a remainder as mod(a, b).",
     "&": "Write `and`.",
@@ -23,17 +23,17 @@ _DELAY = (
     "`stages`: the more stages, the nearer to a fixed delay. For a delay in reporting, give a "
     "series a `delay`."
 )
-_CHANCE = (
+_RANDOM = (
     "A formula draws no random numbers. Write the mean rate: a stochastic backend such as `ssa` "
     "draws the counts. `noise` makes a rate itself random, `share` in an event moves a random "
     "number, and `sample` in a study draws parameters."
 )
-MEANT = (
+FOREIGN_FUNCTIONS = (
     dict.fromkeys(("delay", "lag", "delayed", "past"), _DELAY)
-    | dict.fromkeys(("poisson", "binomial", "normal", "uniform", "random", "rand"), _CHANCE)
-    | dict.fromkeys(("rpois", "rbinom", "rnorm", "runif", "rgamma", "rexp", "lognormal"), _CHANCE)
-    | dict.fromkeys(("ifelse", "piecewise", "where"), "Write `if(test, a, b)`.")
-    | dict.fromkeys(("step", "heaviside"), "A test is 1 or 0, so write `(t >= 30)`.")
+    | dict.fromkeys(("poisson", "binomial", "normal", "uniform", "random", "rand"), _RANDOM)
+    | dict.fromkeys(("rpois", "rbinom", "rnorm", "runif", "rgamma", "rexp", "lognormal"), _RANDOM)
+    | dict.fromkeys(("ifelse", "piecewise", "where"), "Write `if(condition, a, b)`.")
+    | dict.fromkeys(("step", "heaviside"), "A condition is 1 or 0, so write `(t >= 30)`.")
     | dict.fromkeys(("pulse", "dirac"), "For a change at one instant, add an entry to `events`.")
     | dict.fromkeys(
         ("interpolate", "interp", "approx", "approxfun"),
@@ -45,8 +45,9 @@ MEANT = (
     | dict.fromkeys(("eigen", "eig", "eigenvalue"), f"Write `{SPECTRAL_RADIUS}(C)`.")
 )
 """Advice for the functions that other tools have."""
-EXTREME = (
-    "It compares its arguments at one time, as in `max(H, 0)`. The largest or smallest value over "
-    "a run is an outcome of a study, and `peak` in results is that of the infected."
+ONE_ARGUMENT_EXTREME = (
+    "It compares its arguments at one time, as in `max(H, 0)` or `max(H[a] for a in age)`. The "
+    "largest or smallest value over a run is an outcome of a study, and `peak` in results is that "
+    "of the infected."
 )
 """Advice for `max` or `min` of one argument."""

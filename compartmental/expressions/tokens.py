@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from compartmental.errors import CompartmentalError, Place
 from compartmental.expressions.dates import DATE, NO_CALENDAR
-from compartmental.expressions.remedies import SLIPS
+from compartmental.expressions.remedies import FOREIGN_SIGNS
 
 Locate = Callable[[int], Place | None]
 
@@ -48,12 +48,13 @@ class Token:
 
 
 class Tokens:
-    """A cursor over the tokens of one piece of text. With a `calendar`, it may hold dates."""
+    """A cursor over the tokens of a text. With a `calendar`, it may hold dates."""
 
     def __init__(
         self, text: str, locate: Locate, rule: bool = False, calendar: date | None = None
     ) -> None:
-        self.locate, self.calendar = locate, calendar
+        self.locate = locate
+        self.calendar = calendar
         self.text = text.translate(PLAIN_SIGNS)
         self.all: list[Token] = []
         self.at = 0
@@ -61,7 +62,8 @@ class Tokens:
         position = 0
         while position < end and (match := _TOKEN.match(self.text, position)):
             kind = match.lastgroup or "sign"
-            found, start = match[kind], match.start(kind)
+            found = match[kind]
+            start = match.start(kind)
             if kind == "number" and (day := self._date_at(start)):
                 kind, found = "date", day
             if rule and kind == "number" and (stem := re.match(r"[0-9]+(?=[eE])", found)):
@@ -78,14 +80,16 @@ class Tokens:
         if self.calendar and (match := DATE.match(self.text, offset)):
             return match[0]
         match = _YEAR_FIRST.match(self.text, offset) or _YEAR_LAST.match(self.text, offset)
-        fault, remedy = "there is no calendar here", NO_CALENDAR
+        reason = "there is no calendar here"
+        remedy = NO_CALENDAR
         if self.calendar:
             match = match or _MONTH.match(self.text, offset)
-            fault, remedy = "not as a model writes one", _DATE_FORM
+            reason = "not as a model writes one"
+            remedy = _DATE_FORM
         if match:
             self.fail(
                 Token("date", match[0], offset),
-                f"'{match[0]}' looks like a date, but {fault}",
+                f"'{match[0]}' looks like a date, but {reason}",
                 f"{remedy} For arithmetic, put spaces round the signs.",
             )
         return ""
@@ -111,7 +115,7 @@ class Tokens:
         raise CompartmentalError(message, remedy, self.locate(token.offset))
 
     def unexpected(self, wanted: str, remedy: str) -> NoReturn:
-        """Stop at the next token, naming the cause where it is a well-known slip."""
+        """Stop at the next token, naming the cause where it is a common mistake."""
         token = self.next
         before = self.all[max(self.at - 1, 0)]
         after = self.all[min(self.at + 1, len(self.all) - 1)]
@@ -134,4 +138,6 @@ class Tokens:
         if named := _NAMED_MONTH.search(self.text):
             self.fail(token, f"'{named[0]}' is a date, but not as a model writes one", _DATE_FORM)
         found = f"'{token.text}'" if token.kind != "end" else "the end"
-        self.fail(token, f"expected {wanted} but found {found}", SLIPS.get(token.text, remedy))
+        self.fail(
+            token, f"expected {wanted} but found {found}", FOREIGN_SIGNS.get(token.text, remedy)
+        )

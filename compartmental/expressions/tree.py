@@ -86,7 +86,7 @@ class Ref:
 
 @dataclass(frozen=True, slots=True)
 class Position:
-    """A stratum as a value, for tests such as `a == child` and `p != q`."""
+    """A stratum as a value, for conditions such as `a == child` and `p != q`."""
 
     subscript: Subscript
 
@@ -116,7 +116,10 @@ class Sum:
 
 Expr = Number | Ref | Position | Slot | Call | Sum
 
-ZERO, ONE = Number(0.0), Number(1.0)
+ZERO = Number(0.0)
+ONE = Number(1.0)
+NUMBERS_SUFFIX = ".#"
+"""`number(a)` reads a hidden parameter, whose name is that of the dimension with this suffix."""
 
 
 def call(function: str, *arguments: Expr) -> Call:
@@ -245,13 +248,13 @@ def factors(expr: Expr) -> tuple[list[Expr], list[Expr]]:
     return [expr], []
 
 
-def part_of(rate: Expr, whole: Ref, part: Ref) -> Expr:
-    """`rate * part / whole`, with `whole` cancelled where it is a factor."""
+def part_of(rate: Expr, total: Ref, part: Ref) -> Expr:
+    """`rate * part / total`, with `total` cancelled where it is a factor."""
     above, below = factors(rate)
-    if whole in above:
-        above.remove(whole)
+    if total in above:
+        above.remove(total)
     else:
-        below.append(whole)
+        below.append(total)
     return call("/", multiply(*above, part), multiply(*below)) if below else multiply(*above, part)
 
 

@@ -12,6 +12,7 @@ from itertools import groupby
 
 from compartmental.expressions.printer import level, number_text
 from compartmental.expressions.tree import (
+    NUMBERS_SUFFIX,
     ONE,
     Call,
     Expr,
@@ -129,6 +130,8 @@ class Typesetter:
         match expr:
             case Number(value):
                 return self._number(value)
+            case Ref(name, (index,)) if name.endswith(NUMBERS_SUFFIX):
+                return self._index(index.text, bool(index.variable))
             case Ref(name, subscripts):
                 name = name.rpartition(".")[2]  # a column of a table goes by its heading
                 below = [self._index(s.text, bool(s.variable)) for s in subscripts]
@@ -192,8 +195,8 @@ class Typesetter:
         if function == "sqrt":
             return n.root.format(self(arguments[0]))
         if function == "if":
-            test, yes, no = map(self, arguments)
-            return n.cases.format(yes, self.row(n.word("if "), test), no, n.word("otherwise"))
+            condition, yes, no = map(self, arguments)
+            return n.cases.format(yes, self.row(n.word("if "), condition), no, n.word("otherwise"))
         if function in ("neg", "not"):
             return self.row(
                 n.sign(_SIGNS[function]), self._within(arguments[0], min(own, _PRODUCT))

@@ -54,6 +54,28 @@ DIMENSION_KEYS = FieldTable(
 )
 
 VALUE = Deferred("value")
+STRATIFY_SETTINGS = FieldTable(
+    Field("only", one_or_list(NAME), "The compartments that gain the dimension; by default all."),
+    Field("split", VALUE, "The share of each stratum in the initial counts; equal by default."),
+    Field("entry", VALUE, "The share of each stratum in births and other inflows."),
+    Field("mixing", VALUE, "The mixing matrix between strata, or the name of that parameter."),
+)
+STRATIFY_KEYS = FieldTable(DIMENSION_KEYS, LABELS_FILE_KEYS, STRATIFY_SETTINGS)
+
+WAITING_TIME_KEYS = FieldTable(
+    Field(
+        "distribution",
+        Choice(("gamma", "lognorm", "weibull_min")),
+        "The distribution of the waiting time; by default gamma. The rate gives its mean.",
+    ),
+    Field("cv", FORMULA, "The standard deviation divided by the mean.", required=True),
+    Field(
+        "tolerance",
+        Numeric(0.001, 1),
+        "The largest error allowed in the cumulative distribution function; by default 0.02.",
+    ),
+)
+
 TIME_TABLE_KEYS = FieldTable(
     Field("times", one_or_list(FORMULA), "The times or dates of a table, in increasing order."),
     Field("values", VALUE, "The value at each time, or for each label."),
@@ -108,8 +130,8 @@ SECTIONS = FieldTable(
     ),
     Field(
         "stages",
-        MappingOf(integer(1, MOST_STAGES)),
-        "For a reaction, the number of stages of its Erlang waiting time.",
+        MappingOf(AnyOf(integer(1, MOST_STAGES), WAITING_TIME_KEYS)),
+        "For a reaction, the number of stages of its waiting time, or its distribution.",
     ),
     Field(
         "stage_shares",
@@ -131,6 +153,11 @@ MODEL_KEYS = FieldTable(
         one_or_list(AnyOf(TEXT, MappingOf(ANYTHING))),
         "Bundled models or paths, merged in order. Sections merge by name; null removes an entry.",
     ),
+    Field(
+        "stratify",
+        MappingOf(AnyOf(ListOf(NAME), STRATIFY_KEYS)),
+        "New dimensions for the compartments and rules of the models under `extends`.",
+    ),
     SECTIONS,
     Field("infected", one_or_list(NAME), "The compartments that count as infected."),
     Field(
@@ -142,8 +169,8 @@ MODEL_KEYS = FieldTable(
     Field("until", Numeric(above=0), "The default horizon: a time, or a date after `start`."),
     Field(
         "initial",
-        Choice(("equilibrium",)),
-        "Start from the steady state that the written counts lead to.",
+        Choice(("equilibrium", "rounded")),
+        "Start from the steady state, or round the strata of each count for stochastic backends.",
     ),
     Field("unit", TEXT, "What the compartments are measured in, if not in individuals."),
     at_least_one=[("compartments", "extends")],

@@ -7,11 +7,19 @@ from compartmental.files.nodes import Mapping
 from compartmental.spec.definition import Definition
 from compartmental.spec.extends import overlay
 from compartmental.spec.reading import read_definition
+from compartmental.spec.stratify import check_shares, stratified
 
 
 def assemble(layers: list[Mapping], name: str, problems: Problems) -> Definition:
     """Read the layers that `read_layers` gives. `name` is used if the last one has no `name`."""
     document = Mapping(layers[0].place, layers[0].folder, {}, {})
+    steps = []
     for position, layer in enumerate(layers):
+        if "stratify" in layer.entries and not layer.entries["stratify"].is_null:
+            document, layer, own_steps = stratified(document, layer, problems)
+            steps += own_steps
         document = overlay(document, layer, problems, extending=position > 0)
-    return read_definition(document, name, problems)
+    definition = read_definition(document, name, problems)
+    if steps:
+        check_shares(definition, steps)
+    return definition

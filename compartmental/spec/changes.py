@@ -28,6 +28,7 @@ from compartmental.spec.table_cells import (
 )
 from compartmental.spec.value_checks import check_values
 from compartmental.spec.values import Values
+from compartmental.spec.waiting_times import with_stages_chosen
 
 
 def settable(
@@ -71,7 +72,7 @@ def _target(
         raise CompartmentalError(
             f"cannot set one stratum of '{ref.name}', a table over time", "Set all of it.", place
         )
-    resolved = Names(definition, Problems()).ref(ref, (), whole=True)
+    resolved = Names(definition, Problems()).ref(ref, (), single=True)
     return ref.name, tuple(subscript.offset for subscript in resolved.subscripts), row
 
 
@@ -137,6 +138,8 @@ def with_step_table(definition: Definition, name: str, times: Sequence[float]) -
 
 def _checked(changed: Definition) -> Definition:
     problems = Problems()
+    changed = with_stages_chosen(changed, problems)
+    problems.raise_any()
     plain = expanded(changed)
     check_rules(plain, problems)
     check_values(plain, problems)

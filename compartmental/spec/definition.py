@@ -16,9 +16,11 @@ from compartmental.expressions.parser import Term
 from compartmental.expressions.sparse import SparseArray, SparsityPattern
 from compartmental.expressions.tree import ZERO, Expr, Loop, Number, Ref
 from compartmental.files.tables.row_table import RowTable
+from compartmental.spec.phase_type import Coxian, erlang
 
 FORMAT = 1
-TIME, TOTAL = "t", "N"
+TIME = "t"
+TOTAL = "N"
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ class Reaction:
     rate: Expr
     place: Place | None = None
     filter: Expr | None = None
-    """A test of indices and constants. The reaction exists only in the strata that pass it."""
+    """A condition on indices and constants. The reaction exists only where it holds."""
 
     @property
     def compartments(self) -> list[Ref]:
@@ -127,7 +129,7 @@ class Reaction:
 
     @property
     def source(self) -> Ref | None:
-        """The compartment whose stay it ends, if it takes exactly one individual out of one."""
+        """The compartment that it takes from, if it takes exactly one individual from just one."""
         made = {term.compartment.name for term in self.products}
         spent = [term for term in self.reactants if term.compartment.name not in made]
         return spent[0].compartment if len(spent) == 1 and spent[0].count == 1 else None
@@ -149,7 +151,7 @@ class Move:
     source: Ref | None
     target: Ref | None
     share: Expr | None = None
-    """Each individual's chance of moving."""
+    """Each individual's probability of moving."""
     count: Expr | None = None
     """How many move, if there are that many."""
     pool: int = 1
@@ -170,19 +172,19 @@ class Event:
     assignments: tuple[Assignment, ...]
     once: bool = False
     at_start: bool = True
-    """Whether a test that is already true at time 0 fires."""
+    """Whether a condition that is already true at time 0 fires."""
     snapshot: bool = False
     """Whether the new values are computed before, not after, other events of the same instant."""
     recheck: bool = False
-    """Whether it is dropped if another event of the same instant makes its test false."""
+    """Whether it is dropped if another event of the same instant makes its condition false."""
     place: Place | None = None
     every: Expr | None = None
-    """The event repeats at each time of `at` plus whole multiples of this."""
+    """The event repeats at each time of `at` plus integer multiples of this."""
     until: Expr | None = None
     """The last time at which it may repeat."""
     moves: tuple[Move, ...] = ()
     filter: Expr | None = None
-    """A test of indices and constants. The event exists only in the strata that pass it."""
+    """A condition on indices and constants. The event exists only where it holds."""
     months: int = 0
     """If not 0, the event repeats after this many calendar months, and `every` is their mean
     length. It keeps its day of the month, or takes the last day of a shorter month."""
@@ -190,7 +192,7 @@ class Event:
 
 @dataclass(frozen=True)
 class Intervention:
-    """Factors on parameters, in force for `start <= t < end` or from when a test turns true."""
+    """Factors on parameters, in force for some periods or from when a condition becomes true."""
 
     loops: tuple[Loop, ...]
     scales: tuple[Assignment, ...]
@@ -204,12 +206,25 @@ class Intervention:
     lasts: Expr | None = None
     place: Place | None = None
     filter: Expr | None = None
-    """A test of indices and constants. It is never in force in the strata that fail it."""
+    """A condition on indices and constants. The intervention exists only where it holds."""
 
     @property
     def periods(self) -> list[tuple[Expr, Expr]]:
         """The start and the end of each period. By default they are 0 and infinity."""
         return list(zip(self.starts or [ZERO], self.ends or [Number(math.inf)], strict=True))
+
+
+@dataclass(frozen=True)
+class WaitingTime:
+    """An entry of `stages` that is a distribution, or a number of stages given by a formula."""
+
+    value: Expr
+    """The `cv` of the distribution, or without one the number of stages."""
+    distribution: str = ""
+    tolerance: float = 0.02
+    place: Place | None = None
+    chosen: Coxian | None = None
+    """The stages that the present value gives."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,6 +251,15 @@ class Definition:
     """For a compartment with stages, the share of each at time 0, shaped (*strata, stages)."""
     unit: str = ""
     """What the compartments are measured in, if not in individuals."""
+    waiting_times: dict[str, WaitingTime] = field(default_factory=dict)
+    """The entries of `stages` that are more than a number. `stages` holds how many each has."""
+    rounds_counts: bool = False
+    """Whether a backend that counts individuals rounds the strata of the initial counts."""
+
+    def chosen_stages(self, reaction: str) -> Coxian:
+        """The stages of a reaction that is listed under `stages`."""
+        written = self.waiting_times.get(reaction)
+        return written.chosen if written and written.chosen else erlang(self.stages[reaction])
 
     @property
     def has_sparse_parts(self) -> bool:
@@ -272,7 +296,7 @@ class Definition:
         return dimension.labels if dimension and dimension.group else ()
 
     def is_total(self, ref: Ref) -> bool:
-        """Whether a reference is a group or the built-in `N`, whole or of a stratum."""
+        """Whether a reference is a group or the built-in `N`, with or without subscripts."""
         if ref.name != TOTAL or self.group(TOTAL):
             return bool(self.group(ref.name))
         own = self.quantity(TOTAL)

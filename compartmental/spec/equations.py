@@ -6,10 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
-from compartmental.expressions.functions import COMPARISONS
 from compartmental.expressions.tree import (
     ZERO,
-    Call,
     Expr,
     Loop,
     Number,
@@ -31,8 +29,8 @@ from compartmental.expressions.tree import (
 from compartmental.expressions.typesetting import LATEX, Notation, Typesetter
 from compartmental.spec.definition import Definition, Entries, Reaction, Series
 from compartmental.spec.expansion import expanded
-from compartmental.spec.prose import equation_notes, last_stage, timeline
-from compartmental.spec.strata import within_ends
+from compartmental.spec.prose import equation_notes, last_stage, leaving, timeline
+from compartmental.spec.strata import within_ends, without_known_conditions
 
 Renaming = dict[str, tuple[str, int]]
 
@@ -58,7 +56,7 @@ def equations(definition: Definition) -> list[Equation]:
     for name, quantity in definition.variables.items():
         if not isinstance(quantity.value, Entries | Series):
             left = Ref(name, tuple(map(over, quantity.loops)))
-            found.append(Equation(left, transform(quantity.value, _without_known_tests), False))
+            found.append(Equation(left, transform(quantity.value, without_known_conditions), False))
     return found
 
 
@@ -95,26 +93,20 @@ def equations_latex(definition: Definition) -> str:
 
 
 def _flows(definition: Definition) -> Iterator[Reaction]:
-    """Each reaction with the rate at which it moves individuals between whole compartments."""
+    """Each reaction with the rate at which it moves individuals from one compartment to another."""
     definition = expanded(definition)
     for name, reaction in definition.reactions.items():
-        rate, count = reaction.rate, definition.stages.get(name, 1)
-        if count > 1 and (whole := reaction.source):
-            last = replace(whole, name=last_stage(whole.name, count))
-            rate = _times(count, part_of(rate, whole, last))
+        rate = reaction.rate
+        count = definition.stages.get(name, 1)
+        if count > 1 and (source := reaction.source):
+            if definition.chosen_stages(name).is_erlang:
+                last = replace(source, name=last_stage(source.name, count))
+                rate = _times(count, part_of(rate, source, last))
+            else:
+                rate = part_of(rate, source, replace(source, name=leaving(source.name)))
         if reaction.filter is not None:
             rate = call("if", reaction.filter, rate, ZERO)
-        yield replace(reaction, rate=transform(rate, _without_known_tests))
-
-
-def _without_known_tests(expr: Expr) -> Expr:
-    """A sum over a group, once written out, has tests such as `if(0 != 0, ...)`."""
-    match expr:
-        case Call("if", (Call(test, (Number(a), Number(b))), yes, no)) if test in COMPARISONS:
-            return yes if COMPARISONS[test](a, b) else no
-        case Call("+", terms):
-            return add(*terms)
-    return expr
+        yield replace(reaction, rate=transform(rate, without_known_conditions))
 
 
 def _times(count: float, rate: Expr) -> Expr:
@@ -137,12 +129,14 @@ def _own_loops(loops: tuple[Loop, ...], uses: list[Ref]) -> tuple[Loop, ...]:
 
 def _flow(ref: Ref, reaction: Reaction, loops: tuple[Loop, ...], definition: Definition) -> Expr:
     """A reaction's rate, added up over all its strata that change the stratum `loops` of `ref`."""
-    taken, renaming, tests = {loop.variable for loop in loops}, Renaming(), []
+    taken = {loop.variable for loop in loops}
+    renaming: Renaming = {}
+    conditions: list[Expr] = []
     for s, loop in zip(ref.subscripts, loops, strict=True):
         if s.variable and not s.column and s.variable not in renaming:
             renaming[s.variable] = (loop.variable, -s.offset)
         elif not s.column:
-            tests.append(call("==", Position(over(loop)), Position(_shifted(s, renaming))))
+            conditions.append(call("==", Position(over(loop)), Position(_shifted(s, renaming))))
     rate = reaction.rate
     for loop in reaction.loops:
         if loop.variable not in renaming:
@@ -151,8 +145,8 @@ def _flow(ref: Ref, reaction: Reaction, loops: tuple[Loop, ...], definition: Def
     seen = [s for each in reaction.compartments for s in each.subscripts if s.variable in renaming]
     shifted = Ref("", tuple(_shifted(s, renaming) for s in seen))
     rate = within_ends([shifted], definition.dimensions, rate)
-    for test in tests:
-        rate = call("if", test, rate, ZERO)
+    for condition in conditions:
+        rate = call("if", condition, rate, ZERO)
     return rate
 
 

@@ -150,7 +150,7 @@ def _assignment(
             subscripts[position] = replace(subscript, text=loop.variable)
     what = f"the {'factor of' if scales else 'new'} '{target.name}'"
     value = names.formula(node, what, tuple(loops))
-    target = names.ref(replace(target, subscripts=tuple(subscripts)), tuple(loops), whole=True)
+    target = names.ref(replace(target, subscripts=tuple(subscripts)), tuple(loops), single=True)
     if any(s.variable and s.offset for s in target.subscripts):
         key.fail(
             "a shifted index cannot be set or scaled",

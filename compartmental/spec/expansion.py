@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 from math import inf
+from typing import TypeVar
 
+from compartmental.errors import Place
 from compartmental.expressions.functions import SPECTRAL_RADIUS
 from compartmental.expressions.tree import (
     Call,
@@ -13,18 +15,31 @@ from compartmental.expressions.tree import (
     Loop,
     Number,
     Ref,
+    Subscript,
+    Sum,
     add,
     call,
     is_call,
     map_refs,
+    over,
     refs,
     transform,
     walk,
 )
-from compartmental.spec.definition import Definition, Event, Intervention, Quantity, Reaction
-from compartmental.spec.formulas import Part, formulas_in, map_formulas
+from compartmental.spec.definition import (
+    Assignment,
+    Definition,
+    Event,
+    Intervention,
+    Move,
+    Quantity,
+    Reaction,
+)
+from compartmental.spec.formulas import Holder, formulas_in, map_formulas
 from compartmental.spec.pools import pooled_moves
 from compartmental.spec.strata import at_stratum, chosen_by
+
+_Rule = TypeVar("_Rule", Reaction, Assignment)
 
 
 def expanded(definition: Definition) -> Definition:
@@ -34,7 +49,7 @@ def expanded(definition: Definition) -> Definition:
     - An event over a group makes the changes of all its members at once.
     - A move of a group, or of several strata, becomes one for each state that it draws from.
     - An event or an intervention has no filter: in the strata that fail it, its time is never.
-    - `spectral_radius` is only ever the whole value of a parameter.
+    - `spectral_radius` is only ever the entire value of a parameter.
 
     A model with none of these is returned as it is.
     """
@@ -68,7 +83,7 @@ def stands_for_compartment(index: Loop, event: Event) -> bool:
     return any(ref.name == index.variable for each in formulas_in(event) for ref in refs(each))
 
 
-def _for_member(part: Part, index: Loop, member: int, definition: Definition) -> Part:
+def _for_member(part: Holder, index: Loop, member: int, definition: Definition) -> Holder:
     where = {index.variable: member}
     return map_formulas(part, lambda expr: at_stratum(expr, where, definition.dimensions, index))
 
@@ -78,23 +93,84 @@ def _without(loops: tuple[Loop, ...], index: Loop) -> tuple[Loop, ...]:
 
 
 def _plain_event(event: Event, definition: Definition) -> Event:
-    if (test := event.filter) is not None:
-        at = tuple(call("if", test, time, Number(inf)) for time in event.at)
-        when = event.when and call("and", test, event.when)
+    if (condition := event.filter) is not None:
+        at = tuple(call("if", condition, time, Number(inf)) for time in event.at)
+        when = event.when and call("and", condition, event.when)
         event = replace(event, at=at, when=when, filter=None)
+    index = group_index(event.loops, definition)
+    if index is not None and stands_for_compartment(index, event):
+        event = _event_for_all_members(event, index, definition)
     pooled = [pooled_moves(move, definition) for move in event.moves]
     if any(own[0] is not move for own, move in zip(pooled, event.moves, strict=True)):
         event = replace(event, moves=tuple(each for own in pooled for each in own))
-    index = group_index(event.loops, definition)
-    if index is None or not stands_for_compartment(index, event):
-        return event
-    members = [_for_member(event, index, k, definition) for k in range(index.size)]
+    return event
+
+
+def _event_for_all_members(event: Event, index: Loop, definition: Definition) -> Event:
+    assignments: list[Assignment] = []
+    moves: list[Move] = []
+    for member in range(index.size):
+        for each in event.assignments:
+            loops = event.loops + each.loops
+            each = _with_all_dimensions(each, [each.target], loops, index, member, definition)
+            assignments.append(_for_member(each, index, member, definition))
+        moves += _for_member(event.moves, index, member, definition)
     return replace(
         event,
         loops=_without(event.loops, index),
-        assignments=tuple(dict.fromkeys(each for m in members for each in m.assignments)),
-        moves=tuple(each for member in members for each in member.moves),
+        assignments=tuple(dict.fromkeys(assignments)),
+        moves=tuple(moves),
     )
+
+
+def _with_all_dimensions(
+    rule: _Rule,
+    changed: list[Ref],
+    loops: tuple[Loop, ...],
+    index: Loop,
+    member: int,
+    definition: Definition,
+) -> _Rule:
+    """Give a rule over a group an index for each dimension of one member that it leaves out.
+
+    For a member I[age, strain], `X[a] -> X[a + 1] @ X[a]` becomes a rule for each strain.
+
+    Args:
+        rule: A reaction, or an entry of an event's `set`.
+        changed: The references to what it changes.
+        loops: The indices that are declared around it.
+        index: The loop over the group.
+        member: The position of the compartment in the group.
+        definition: The model.
+    """
+    compartment = definition.compartments.get(definition.group(index.dimension)[member])
+    own = [ref for ref in changed if ref.name == index.variable]
+    if compartment is None or all(len(ref.subscripts) == len(compartment.loops) for ref in own):
+        return rule
+    nodes = (node for formula in formulas_in(rule) for node in walk(formula))
+    taken = {loop.variable for loop in (*loops, *(n.loop for n in nodes if isinstance(n, Sum)))}
+    axes = []
+    for loop in compartment.loops:
+        variable = loop.dimension
+        while variable in taken:
+            variable += "_"
+        taken.add(variable)
+        axes.append(replace(loop, variable=variable))
+    shapes = [{s.dimension for s in ref.subscripts} for ref in own]
+
+    def completed(ref: Ref) -> Ref:
+        given = {s.dimension: s for s in ref.subscripts}
+        if (
+            ref.name != index.variable
+            or set(given) not in shapes
+            or len(given) < len(ref.subscripts)
+        ):
+            return ref
+        return replace(ref, subscripts=tuple(given.get(x.dimension, over(x)) for x in axes))
+
+    added = tuple(loop for loop in axes if any(loop.dimension not in shape for shape in shapes))
+    rule = map_formulas(rule, lambda formula: map_refs(formula, completed))
+    return replace(rule, loops=rule.loops + added)
 
 
 def _plain_intervention(each: Intervention) -> Intervention:
@@ -111,9 +187,21 @@ def _with_plain_reactions(definition: Definition) -> Definition:
         if (index := group_index(reaction.loops, definition)) is None:
             reactions[name] = reaction
             continue
-        reaction = replace(reaction, loops=_without(reaction.loops, index))
+        loops = reaction.loops
+        reaction = replace(reaction, loops=_without(loops, index))
         for member, part in enumerate(names[name][0]):
-            reactions[part] = _for_member(reaction, index, member, definition)
+            changed = reaction.compartments
+            full = _with_all_dimensions(reaction, changed, loops, index, member, definition)
+            reactions[part] = _for_member(full, index, member, definition)
+
+    def count_of_part(part: str, subscripts: tuple[Subscript, ...], place: Place | None) -> Expr:
+        """The count of one member's reaction, over the dimensions that only that member has."""
+        added = reactions[part].loops[len(subscripts) :] if subscripts else ()
+        loops = [replace(loop, variable=f"#{loop.variable}") for loop in added]
+        total: Expr = Ref(part, (*subscripts, *map(over, loops)), place)
+        for loop in loops:
+            total = Sum(total, loop)
+        return total
 
     def count_of_parts(ref: Ref) -> Expr:
         if not definition.is_count(ref):
@@ -122,12 +210,17 @@ def _with_plain_reactions(definition: Definition) -> Definition:
         if axis is None or not ref.subscripts:
             return add(*(replace(ref, name=part) for part in own))
         rest = ref.subscripts[:axis] + ref.subscripts[axis + 1 :]
-        return chosen_by(ref.subscripts[axis], [Ref(part, rest, ref.place) for part in own], own)
+        return chosen_by(
+            ref.subscripts[axis], [count_of_part(x, rest, ref.place) for x in own], own
+        )
 
     plain = replace(
         definition,
         reactions=reactions,
         stages={part: n for name, n in definition.stages.items() for part in names[name][0]},
+        waiting_times={
+            part: each for name, each in definition.waiting_times.items() for part in names[name][0]
+        },
         noise={part: n for name, n in definition.noise.items() for part in names[name][0]},
     )
     return map_formulas(plain, lambda expr: map_refs(expr, count_of_parts))
@@ -142,13 +235,13 @@ def radii_in(part: object) -> list[Call]:
 def _with_radii_as_parameters(definition: Definition) -> Definition:
     if not any(len(each.loops) > 1 for each in definition.parameters.values()):
         return definition
-    whole = {
+    alone = {
         name: each
         for name, each in definition.parameters.items()
         if is_call(each.value, SPECTRAL_RADIUS) and not each.loops
     }
     radii = radii_in(definition)
-    if len(radii) == len(whole):
+    if len(radii) == len(alone):
         return definition
     named: dict[Expr, Ref] = {}
     added = {}
@@ -159,4 +252,4 @@ def _with_radii_as_parameters(definition: Definition) -> Definition:
             name += "_"
         named[radius], added[name] = Ref(name), Quantity((), radius, matrix.place)
     plain = map_formulas(definition, lambda expr: transform(expr, lambda n: named.get(n, n)))
-    return replace(plain, parameters=plain.parameters | whole | added)
+    return replace(plain, parameters=plain.parameters | alone | added)

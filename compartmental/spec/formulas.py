@@ -19,10 +19,23 @@ from compartmental.spec.definition import (
     Move,
     Quantity,
     Reaction,
+    WaitingTime,
 )
 
-Part = TypeVar("Part")
-_HOLDERS = (Definition, Quantity, Entries, Reaction, Term, Event, Assignment, Move, Intervention)
+Holder = TypeVar("Holder")
+"""Anything that holds formulas: a definition, one of its entries, or a tuple or dict of such."""
+_HOLDERS = (
+    Definition,
+    Quantity,
+    Entries,
+    Reaction,
+    Term,
+    Event,
+    Assignment,
+    Move,
+    Intervention,
+    WaitingTime,
+)
 _FIELDS: dict[type, list[str]] = {kind: [f.name for f in fields(kind)] for kind in _HOLDERS}
 _FORMULAS = frozenset(get_args(Expr))
 
@@ -40,7 +53,7 @@ def formulas_in(part: Any) -> Iterator[Expr]:
             waiting += item.values() if kind is dict else item
 
 
-def map_formulas(part: Part, change: Callable[[Expr], Expr]) -> Part:
+def map_formulas(part: Holder, change: Callable[[Expr], Expr]) -> Holder:
     """A copy in which `change` has been applied to each of `formulas_in(part)`."""
 
     def visit(item: Any) -> Any:
@@ -54,7 +67,7 @@ def map_formulas(part: Part, change: Callable[[Expr], Expr]) -> Part:
             return {key: visit(value) for key, value in item.items()}
         return tuple(map(visit, item)) if isinstance(item, tuple) else item
 
-    changed: Part = visit(part)
+    changed: Holder = visit(part)
     return changed
 
 

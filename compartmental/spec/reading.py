@@ -1,4 +1,4 @@
-"""A model document to a `Definition`, with every fault of the file reported at once."""
+"""Read a model document into a `Definition`, and report all its errors at once."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from compartmental.expressions.dates import UNKNOWN_START
 from compartmental.expressions.parser import Side, Term, parse_filtered_key, parse_rule
 from compartmental.expressions.tree import ZERO, Expr, Loop, Ref, call
 from compartmental.files.nodes import Mapping, Node, Scalar
-from compartmental.schemas.model import MODEL_KEYS, MOST_STAGES
+from compartmental.schemas.model import MODEL_KEYS
 from compartmental.spec.calendar import read_date
 from compartmental.spec.definition import Definition, Quantity, Reaction
 from compartmental.spec.dimensions import MOST_STRATA, key_loops, read_dimension
@@ -23,19 +23,20 @@ from compartmental.spec.extends import stem
 from compartmental.spec.groups import name_listed_groups, read_compartments, read_group
 from compartmental.spec.interventions import read_intervention
 from compartmental.spec.names import RESERVED, Names
-from compartmental.spec.numbers import read_count, read_formula, read_number
+from compartmental.spec.numbers import read_formula, read_number
 from compartmental.spec.quantities import read_quantity
 from compartmental.spec.row_cells import column_parameters
 from compartmental.spec.rules import check_rules
 from compartmental.spec.stages import read_stage_shares
 from compartmental.spec.value_checks import check_values
+from compartmental.spec.waiting_times import read_waiting_time, with_stages_chosen
 
 MOST_ENTRIES = 20_000
 
 
 def read_definition(document: Mapping, name: str, problems: Problems) -> Definition:
-    """Read a document whose bases are merged in. `name` serves if the document gives none."""
-    reader = _Reader(document.as_fields("the model", MODEL_KEYS, problems), problems)
+    """Read a document whose bases are merged in. `name` is used if it has no `name`."""
+    reader = _ModelReader(document.as_fields("the model", MODEL_KEYS, problems), problems)
     reader.dimensions_and_groups()
     reader.quantities_and_reactions()
     reader.events()
@@ -57,17 +58,18 @@ def read_definition(document: Mapping, name: str, problems: Problems) -> Definit
     return definition
 
 
-class _Entry(NamedTuple):
+class _SectionEntry(NamedTuple):
     name: str
     loops: tuple[Loop, ...]
-    test: Expr | None
+    condition: Expr | None
     """The filter in the key, not yet resolved."""
     node: Node
 
 
-class _Reader:
+class _ModelReader:
     def __init__(self, fields: dict[str, Node], problems: Problems) -> None:
-        self.fields, self.problems = fields, problems
+        self.fields = fields
+        self.problems = problems
         start = None
         if "start" in fields:
             start = UNKNOWN_START
@@ -75,15 +77,15 @@ class _Reader:
                 start = read_date(fields["start"], "`start`")
         self.definition = Definition(start=start)
         self.broken: set[str] = set()
-        self.names = Names(self.definition, problems, self.broken)
+        self.names = Names(self.definition, problems, self.broken, is_being_read=True)
         self.declared: dict[str, tuple[str, Ref]] = {}
         self.strata = 0
         written = {key: node.entries for key, node in fields.items() if isinstance(node, Mapping)}
         self.compartments = [stem(key) for key in written.get("compartments", ())]
         self.taken = {stem(key) for entries in written.values() for key in entries}
 
-    def entries(self, section: str) -> Iterator[_Entry]:
-        """Each entry of a section whose key is sound. The others are noted as broken."""
+    def entries(self, section: str) -> Iterator[_SectionEntry]:
+        """Each entry of a section whose key is valid. The other names go into `broken`."""
         pairs = self.fields[section].as_mapping(section).pairs() if section in self.fields else []
         if len(pairs) > MOST_ENTRIES:
             self.fields[section].fail(
@@ -93,11 +95,11 @@ class _Reader:
         for key, node in pairs:
             loops = None
             with self.problems.gather():
-                ref, test = parse_filtered_key(key.text, key.place_at, self.definition.start)
+                ref, condition = parse_filtered_key(key.text, key.place_at, self.definition.start)
                 self.declare(section, ref)
                 if ref.subscripts and section in ("groups", "stage_shares", "noise"):
                     key.fail(f"an entry of `{section}` has no strata", "Write the name alone.")
-                if test is not None and section == "stages":
+                if condition is not None and section == "stages":
                     key.fail(
                         "an entry of `stages` has no filter",
                         "For stages in some strata only, give those a reaction of their own.",
@@ -118,7 +120,7 @@ class _Reader:
                     key.place,
                 )
                 self.problems.raise_any()
-            yield _Entry(ref.name, loops, test, node)
+            yield _SectionEntry(ref.name, loops, condition, node)
 
     def declare(self, section: str, ref: Ref) -> None:
         if section in ("events", "stages", "stage_shares", "noise"):
@@ -151,8 +153,9 @@ class _Reader:
                     self.broken.discard(name)
 
     def quantities_and_reactions(self) -> None:
-        """All are declared before any formula is resolved, as each may use the others."""
-        definition, unread = self.definition, set()
+        """Declare all the names and then resolve the formulas, which may use any of them."""
+        definition = self.definition
+        unread: set[str] = set()
         sections = {
             "parameters": definition.parameters,
             "compartments": definition.compartments,
@@ -169,7 +172,7 @@ class _Reader:
         for name, loops, _, node in rules:
             definition.reactions[name] = Reaction(loops, (), (), ZERO, node.place)
         for quantities in sections.values():
-            for name, quantity in quantities.items():
+            for name, quantity in list(quantities.items()):
                 before = len(self.problems.found)
                 quantities[name] = self.names.quantity(quantity)
                 if len(self.problems.found) > before:
@@ -180,14 +183,14 @@ class _Reader:
                 definition.reactions[entry.name] = self.reaction(*entry)
 
     def quantity(
-        self, name: str, loops: tuple[Loop, ...], test: Expr | None, node: Node
+        self, name: str, loops: tuple[Loop, ...], condition: Expr | None, node: Node
     ) -> Quantity:
-        if test is None:
+        if condition is None:
             return read_quantity(name, loops, node, self.definition)
         if not isinstance(node, Scalar):
             node.fail(f"'{name}' has a filter, so it needs one formula", "Remove the `if`.")
         value = read_formula(node, f"'{name}'", self.definition.start)
-        return Quantity(loops, call("if", test, value, ZERO), node.place)
+        return Quantity(loops, call("if", condition, value, ZERO), node.place)
 
     def over_group(self, loops: tuple[Loop, ...], node: Node) -> Names:
         """The names within a reaction or an event, where an index may stand for a compartment."""
@@ -200,7 +203,7 @@ class _Reader:
         return replace(self.names, members=members) if members else self.names
 
     def reaction(
-        self, name: str, loops: tuple[Loop, ...], test: Expr | None, node: Node
+        self, name: str, loops: tuple[Loop, ...], condition: Expr | None, node: Node
     ) -> Reaction:
         rule = node.as_scalar(f"reaction '{name}', written as `S -> I @ rate`,")
         reactants, products, rate = parse_rule(rule.text, rule.place_at, self.definition.start)
@@ -213,21 +216,22 @@ class _Reader:
                     resolved.append(Term(term.count, names.compartment(term.compartment, loops)))
             return tuple(resolved)
 
-        rate, test = names.expression(rate, loops), test and names.expression(test, loops)
-        return Reaction(loops, side(reactants), side(products), rate, node.place, test)
+        rate = names.expression(rate, loops)
+        condition = condition and names.expression(condition, loops)
+        return Reaction(loops, side(reactants), side(products), rate, node.place, condition)
 
     def events(self) -> None:
-        for name, loops, test, node in self.entries("events"):
+        for name, loops, condition, node in self.entries("events"):
             with self.problems.gather():
                 names = self.over_group(loops, node)
-                test = test and names.expression(test, loops)
-                self.definition.events[name] = read_event(name, loops, test, node, names)
+                condition = condition and names.expression(condition, loops)
+                self.definition.events[name] = read_event(name, loops, condition, node, names)
 
     def interventions(self) -> None:
-        for name, loops, test, node in self.entries("interventions"):
+        for name, loops, condition, node in self.entries("interventions"):
             with self.problems.gather():
-                test = test and self.names.expression(test, loops)
-                intervention = read_intervention(name, loops, test, node, self.names)
+                condition = condition and self.names.expression(condition, loops)
+                intervention = read_intervention(name, loops, condition, node, self.names)
                 self.definition.interventions[name] = intervention
 
     def of_reactions(self, section: str) -> Iterator[tuple[str, Node]]:
@@ -253,13 +257,15 @@ class _Reader:
     def stages(self) -> None:
         for name, node in self.of_reactions("stages"):
             with self.problems.gather():
-                count = read_count(node, f"the number of stages of '{name}'", 1, MOST_STAGES)
-                self.definition.stages[name] = count
+                self.definition.waiting_times[name] = read_waiting_time(name, node, self.names)
+        self.definition = with_stages_chosen(self.definition, self.problems)
+        self.names.definition = self.definition
 
     def stage_shares(self) -> None:
         for name, _, _, node in self.entries("stage_shares"):
             with self.problems.gather():
-                if name not in self.broken:
+                is_known = self.definition.waiting_times.keys() <= self.definition.stages.keys()
+                if is_known and name not in self.broken:
                     shares = read_stage_shares(name, node, self.definition)
                     self.definition.stage_shares[name] = shares
 
@@ -281,7 +287,8 @@ class _Reader:
         return ""
 
     def settings(self, name: str) -> Definition:
-        fields, until = self.fields, None
+        fields = self.fields
+        until = None
         with self.problems.gather():
             if "until" in fields:
                 until = read_number(fields["until"], "`until`", self.definition.start)
@@ -290,9 +297,10 @@ class _Reader:
                         f"`until` cannot be {fields['until'].as_text('`until`')}",
                         "Give a positive time, or a date after `start`.",
                     )
-        if "initial" in fields and fields["initial"].plain() != "equilibrium":
+        initial = fields["initial"].plain() if "initial" in fields else None
+        if initial not in (None, *MODEL_KEYS["initial"].choices):
             self.problems.add(
-                "`initial` can only be `equilibrium`",
+                "`initial` can only be `equilibrium` or `rounded`",
                 "The initial counts go under `compartments`.",
                 fields["initial"].place,
             )
@@ -304,5 +312,6 @@ class _Reader:
             until=until,
             infected=self.compartment_list("infected"),
             continuous=self.compartment_list("continuous"),
-            starts_at_equilibrium="initial" in fields,
+            starts_at_equilibrium=initial == "equilibrium",
+            rounds_counts=initial == "rounded",
         )

@@ -15,6 +15,7 @@ import numpy as np
 from compartmental.errors import CompartmentalError, Place, suggest
 from compartmental.expressions.dates import NO_CALENDAR
 from compartmental.expressions.tree import (
+    NUMBERS_SUFFIX,
     Call,
     Expr,
     LabelColumn,
@@ -61,8 +62,8 @@ class RowCell:
 
 
 def is_column(name: str) -> bool:
-    """Whether a parameter stands for a column of a table."""
-    return _CELL.fullmatch(name) is not None
+    """Whether a parameter stands for a column of a table, or for the numbers of some labels."""
+    return _CELL.fullmatch(name) is not None or name.endswith(NUMBERS_SUFFIX)
 
 
 def column_parameters(name: str, definition: Definition) -> dict[str, Quantity]:

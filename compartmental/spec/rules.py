@@ -114,14 +114,26 @@ def _check_changes(definition: Definition, problems: Problems) -> None:
 
 def _must_be_constant(definition: Definition) -> Iterator[tuple[str, Expr, str]]:
     """Each formula that may read only constants, with what it is and the remedy for a name."""
-    remedies = dict.fromkeys(("at", "from"), "Use a constant, or a test such as `when: t >= {}`.")
+    remedies = dict.fromkeys(
+        ("at", "from"), "Use a constant, or a condition such as `when: t >= {}`."
+    )
     remedies["scale"] = "Use a constant. A factor that varies belongs in the rate."
     for each in settings(definition):
         if each.is_constant:
             yield f"`{each.key}`", each.formula, remedies.get(each.key, "Use a constant.")
+    for waiting_time in definition.waiting_times.values():
+        yield (
+            "`stages`",
+            waiting_time.value,
+            "Use a constant. The rate may change, and with it the mean.",
+        )
     for reaction in definition.reactions.values():
         if reaction.filter is not None:
-            yield "the filter", reaction.filter, "Put the test in the rate: `if(test, rate, 0)`."
+            yield (
+                "the filter",
+                reaction.filter,
+                "Put the condition in the rate: `if(condition, rate, 0)`.",
+            )
     for name, quantity in definition.parameters.items():
         for time in quantity.table.times if quantity.table else ():
             yield f"a time of '{name}'", time, "Use a constant."
@@ -159,12 +171,12 @@ def _check_work(definition: Definition, problems: Problems) -> None:
         ]
         formulas.append(((*reaction.loops, *taken), reaction.rate, reaction.place))
     for event in definition.events.values():
-        tests = formulas_in((event.at, event.when, event.every, event.until, event.moves))
-        formulas += [(event.loops, test, event.place) for test in tests]
+        timing = formulas_in((event.at, event.when, event.every, event.until, event.moves))
+        formulas += [(event.loops, formula, event.place) for formula in timing]
         formulas += [(event.loops + a.loops, a.value, event.place) for a in event.assignments]
     for each in definition.interventions.values():
-        tests = formulas_in((each.starts, each.ends, each.when, each.stop, each.lasts))
-        formulas += [(each.loops, test, each.place) for test in tests]
+        timing = formulas_in((each.starts, each.ends, each.when, each.stop, each.lasts))
+        formulas += [(each.loops, formula, each.place) for formula in timing]
         formulas += [
             (_scale_loops(each.loops, scale.value), scale.value, each.place)
             for scale in each.scales

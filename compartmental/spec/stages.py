@@ -23,6 +23,8 @@ def stage_counts(definition: Definition) -> dict[str, int]:
 
 
 def check_stages(definition: Definition, problems: Problems) -> None:
+    """Note each reaction that cannot have its stages, or that cannot take from another's."""
+    _check_stage_shares(definition, problems)
     staged: dict[str, list[str]] = {}
     for name, count in definition.stages.items():
         reaction = definition.reactions[name]
@@ -35,12 +37,12 @@ def check_stages(definition: Definition, problems: Problems) -> None:
                 reaction.place,
             )
         others = staged.setdefault(source, []) if source else []
-        unlike = (other for other in others if definition.stages[other] != count)
+        unlike = (other for other in others if not _is_alike(other, name, definition))
         if first := next((o for o in unlike if _may_meet(o, name, definition)), None):
             problems.add(
                 f"'{first}' divides '{source}' into {definition.stages[first]} stages, and "
-                f"'{name}' into {count}",
-                "Give both the same number: they then share one wait, and at its end people "
+                f"'{name}' into {count}{' others' if count == definition.stages[first] else ''}",
+                "Give both the same entry: they then share one wait, and at its end people "
                 "branch in proportion to the two rates. For waits of different shapes, use two "
                 "compartments or strata.",
                 reaction.place,
@@ -60,14 +62,32 @@ def check_stages(definition: Definition, problems: Problems) -> None:
                 )
 
 
+def _check_stage_shares(definition: Definition, problems: Problems) -> None:
+    """A new value of a parameter can change the number of stages that the shares are for."""
+    counts = stage_counts(definition)
+    for name, shares in definition.stage_shares.items():
+        if shares.shape[-1] != counts.get(name, 1):
+            problems.add(
+                f"'{name}' now has {counts.get(name, 1)} stages, but `stage_shares` gives "
+                f"{shares.shape[-1]} shares",
+                "Remove its `stage_shares`, or use `initial: equilibrium`.",
+                definition.compartments[name].place,
+            )
+
+
+def _is_alike(first: str, second: str, definition: Definition) -> bool:
+    one, other = (definition.chosen_stages(name) for name in (first, second))
+    return (one.onward, one.out) == (other.onward, other.out)
+
+
 def _may_meet(first: str, second: str, definition: Definition) -> bool:
     """Whether two reactions may take from the same stratum of their source."""
 
     def strata(reaction: Reaction) -> set[tuple[int, ...]]:
         assert reaction.source is not None
         # A filter that reads parameters may pass anywhere, once they are changed.
-        test = reaction.filter if reaction.filter and not refs(reaction.filter) else ONE
-        passes = Values(definition).of(test, reaction.loops)[..., 0] != 0
+        condition = reaction.filter if reaction.filter and not refs(reaction.filter) else ONE
+        passes = Values(definition).of(condition, reaction.loops)[..., 0] != 0
         where = [positions(s, reaction.loops) % s.size for s in reaction.source.subscripts]
         axes = (np.broadcast_to(each, passes.shape)[passes].tolist() for each in where)
         return set(zip(*axes, strict=True)) if where else {()}
@@ -83,7 +103,8 @@ def read_stage_shares(name: str, node: Node, definition: Definition) -> Array:
             f"`stage_shares` names compartments that have stages, and '{name}' is not one",
             suggest(name, counts, "compartments with stages"),
         )
-    compartment, count = definition.compartments[name], counts[name]
+    compartment = definition.compartments[name]
+    count = counts[name]
     shares = np.zeros((*compartment.shape, count))
 
     def fill(index: tuple[int, ...], node: Node) -> None:

@@ -7,7 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from compartmental.expressions.functions import COMPARISONS
 from compartmental.expressions.tree import (
+    NUMBERS_SUFFIX,
     ZERO,
     Call,
     Expr,
@@ -76,6 +78,16 @@ def chosen_by(subscript: Subscript, choices: Sequence[Expr], labels: Sequence[st
     return add(*terms)
 
 
+def without_known_conditions(expr: Expr) -> Expr:
+    """Simplify one node such as `if(0 != 0, ...)`, which `at_stratum` can leave behind."""
+    match expr:
+        case Call("if", (Call(sign, (Number(a), Number(b))), yes, no)) if sign in COMPARISONS:
+            return yes if COMPARISONS[sign](a, b) else no
+        case Call("+", terms):
+            return add(*terms)
+    return expr
+
+
 def at_stratum(
     formula: Expr,
     where: dict[str, int],
@@ -98,12 +110,16 @@ def at_stratum(
     def visit(node: Expr) -> Expr:
         if isinstance(node, Ref) and any(outside(s) for s in node.subscripts):
             return ZERO
+        if isinstance(node, Ref) and node.name.endswith(NUMBERS_SUFFIX):
+            (s,) = node.subscripts
+            if s.variable in where:
+                return Number(float(dimensions[s.dimension].labels[s.position(where)]))
         if isinstance(node, Ref) and group and node.name == group.variable:
             return replace(node, name=dimensions[group.dimension].labels[where[node.name]])
         if isinstance(node, Call):
             sides = [side.subscript for side in node.arguments if isinstance(side, Position)]
-            # A test is settled once its sides are fixed. It is also settled if one side is past the
-            # end, since the answer is then the same wherever the other side is.
+            # A comparison is known once its sides are fixed. It is also known if one side is past
+            # the end, since the answer is then the same wherever the other side is.
             if sides and (not any(fix(s).variable for s in sides) or any(map(outside, sides))):
                 positions = (s.unwrapped(where) for s in sides)
                 return call(node.function, *(Number(float(k)) for k in positions))

@@ -1,4 +1,4 @@
-"""Resolve subscripts, and tests that compare strata."""
+"""Resolve subscripts, and conditions that compare strata."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from compartmental.spec.definition import Definition
 from compartmental.spec.row_cells import cell_comparison, cell_label, find_cell
 
 _SHIFTED = re.compile(r"(\w+)\s*(?:([-+−–])\s*([0-9]{1,9}))?")
-_NUMERAL = re.compile(r"-?[0-9]{1,15}(\.[0-9]+)?")
-_TEST = 'Compare it with another index or with a label in quotes: a == "0-4".'
+NUMERAL = re.compile(r"-?[0-9]{1,15}(\.[0-9]+)?")
+_COMPARE_WITH_A_LABEL = 'Compare it with another index or with a label in quotes: a == "0-4".'
 
 Loops = tuple[Loop, ...]
 
@@ -63,7 +63,7 @@ def resolve_subscript(
     )
 
 
-def strata_test(expr: Expr, loops: Loops, definition: Definition) -> Expr | None:
+def strata_condition(expr: Expr, loops: Loops, definition: Definition) -> Expr | None:
     """`a == child`, `p != q`, `i == j + 1` or `i <= 3`; None if no side is an index."""
     if not (isinstance(expr, Call) and expr.function in COMPARISONS):
         return None
@@ -106,15 +106,15 @@ def _stratum(
     if refs(side) and _SHIFTED.fullmatch(text):
         if dimension.ring:
             raise CompartmentalError(
-                "on a ring, a test cannot shift an index",
+                "on a ring, a condition cannot shift an index",
                 f"Shift the subscript instead, as in `S[{text}]`.",
                 place,
             )
         return text
-    labels = {float(label): label for label in dimension.labels if _NUMERAL.fullmatch(label)}
-    if not _NUMERAL.fullmatch(text) or not labels:
+    labels = {float(label): label for label in dimension.labels if NUMERAL.fullmatch(label)}
+    if not NUMERAL.fullmatch(text) or not labels:
         raise CompartmentalError(
-            f"the index '{index.variable}' is compared with a number", _TEST, place
+            f"the index '{index.variable}' is compared with a number", _COMPARE_WITH_A_LABEL, place
         )
     is_ascending = len(labels) == index.size and list(labels) == sorted(labels)
     if sign not in ("==", "!=") and not is_ascending:

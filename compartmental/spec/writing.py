@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from compartmental.spec.definition import (
     Reaction,
     Series,
     SparseValue,
+    WaitingTime,
 )
 from compartmental.spec.events import FLAGS
 from compartmental.spec.repeats import months_text
@@ -32,14 +33,12 @@ from compartmental.times import Calendar
 
 
 def to_dict(definition: Definition) -> dict[str, Any]:
+    """The content of a model file that needs no other file."""
     d = definition
 
-    def section(entries: dict[str, Any], write: Callable[[Any], Any]) -> dict[str, Any]:
-        return {
-            key(name, each.loops, getattr(each, "filter", None), d.dimensions): write(each)
-            for name, each in entries.items()
-            if not is_column(name)
-        }
+    def section(entries: dict[str, Any]) -> dict[str, Any]:
+        shown = (name for name in entries if not is_column(name))
+        return dict(written_entry(name, entries[name], d) for name in shown)
 
     sections = {
         "format": FORMAT,
@@ -51,14 +50,14 @@ def to_dict(definition: Definition) -> dict[str, Any]:
             name: _dimension(name, d) for name, each in d.dimensions.items() if not each.group
         },
         "groups": {n: list(g.labels) for n, g in d.dimensions.items() if g.group == "named"},
-        "parameters": section(d.parameters, lambda each: _quantity(each, d)),
-        "compartments": section(d.compartments, lambda each: _quantity(each, d)),
-        "initial": d.starts_at_equilibrium and "equilibrium",
-        "variables": section(d.variables, lambda each: _quantity(each, d)),
-        "reactions": section(d.reactions, rule_text),
-        "events": section(d.events, _event),
-        "interventions": section(d.interventions, _intervention),
-        "stages": dict(d.stages),
+        "parameters": section(d.parameters),
+        "compartments": section(d.compartments),
+        "initial": "equilibrium" if d.starts_at_equilibrium else d.rounds_counts and "rounded",
+        "variables": section(d.variables),
+        "reactions": section(d.reactions),
+        "events": section(d.events),
+        "interventions": section(d.interventions),
+        "stages": d.stages | {n: _waiting_time(each) for n, each in d.waiting_times.items()},
         "stage_shares": {name: _numbers(each).tolist() for name, each in d.stage_shares.items()},
         "noise": {name: _formula(intensity) for name, intensity in d.noise.items()},
         "infected": list(d.infected),
@@ -66,6 +65,27 @@ def to_dict(definition: Definition) -> dict[str, Any]:
         "until": _time(d.until, d) if d.until else None,
     }
     return {name: section for name, section in sections.items() if section}
+
+
+def written_entry(
+    name: str, entry: Quantity | Reaction | Event | Intervention, definition: Definition
+) -> tuple[str, Any]:
+    """The key and the value of one entry of a section."""
+    if isinstance(entry, Quantity):
+        return key(name, entry.loops, None, definition.dimensions), _quantity(entry, definition)
+    written = key(name, entry.loops, entry.filter, definition.dimensions)
+    if isinstance(entry, Reaction):
+        return written, rule_text(entry)
+    return written, _event(entry) if isinstance(entry, Event) else _intervention(entry)
+
+
+def _waiting_time(each: WaitingTime) -> Any:
+    if not each.distribution:
+        return _formula(each.value)
+    written = {"distribution": each.distribution, "cv": _formula(each.value)}
+    if each.tolerance != WaitingTime.tolerance:
+        written["tolerance"] = each.tolerance
+    return written
 
 
 def _dimension(name: str, definition: Definition) -> Any:
@@ -79,7 +99,7 @@ def _dimension(name: str, definition: Definition) -> Any:
 def key(
     name: str,
     loops: Iterable[Loop],
-    test: Expr | None = None,
+    condition: Expr | None = None,
     dimensions: dict[str, Dimension] | None = None,
 ) -> str:
     """`S[age]`, `infection[a in age]` or `travel[p in town, q in town if p != q]`.
@@ -95,8 +115,11 @@ def key(
         if dimensions and dimensions[loop.dimension].group == "listed":
             parts.append(f"{loop.variable} in ({', '.join(dimensions[loop.dimension].labels)})")
         else:
-            parts.append(loop.dimension if loop.variable == implied and not test else _binder(loop))
-    return f"{name}[{', '.join(parts)}{f' if {text(test)}' if test else ''}]" if parts else name
+            parts.append(
+                loop.dimension if loop.variable == implied and not condition else _binder(loop)
+            )
+    suffix = f" if {text(condition)}" if condition else ""
+    return f"{name}[{', '.join(parts)}{suffix}]" if parts else name
 
 
 def move_text(move: Move) -> str:
@@ -122,15 +145,15 @@ def _formula(expr: Expr) -> Any:
 
 
 def _time(time: float, definition: Definition) -> Any:
-    """With a calendar, a whole number of days is written as its date."""
+    """With a calendar, a time at the start of a day is written as its date."""
     if definition.start and float(time).is_integer() and abs(time) < 100_000:
         return Calendar.of(definition.start).day_text(time)
     return _number(float(time))
 
 
 def _numbers(array: Any) -> Any:
-    whole = np.all((np.abs(array) < 1e15) & (array == np.round(array)))
-    return array.astype(np.int64) if whole else array
+    are_integers = np.all((np.abs(array) < 1e15) & (array == np.round(array)))
+    return array.astype(np.int64) if are_integers else array
 
 
 def _quantity(quantity: Quantity, definition: Definition) -> Any:

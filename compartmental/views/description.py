@@ -33,6 +33,7 @@ def describe(model: Model) -> dict[str, Section]:
         "Parameters": _values(d.parameters, model.parameters, model),
         f"Initial counts{f', in {d.unit}' if d.unit else ''}": _initial(model),
         "Transitions": _transitions(d),
+        "Waiting times": _waiting_times(d),
         "Interventions": Section([], [*map(list, prose.interventions(d).items())]),
         "Events": Section([], [*map(list, prose.events(d).items())]),
         "Equations": _equations(d),
@@ -42,6 +43,13 @@ def describe(model: Model) -> dict[str, Section]:
         "Noise covariance per unit time": _noise(d),
     }
     return {title: section for title, section in sections.items() if section.rows}
+
+
+def _waiting_times(definition: Definition) -> Section:
+    written = definition.waiting_times.items()
+    return Section(
+        [], [[n, prose.waiting_time_text(each)] for n, each in written if each.distribution]
+    )
 
 
 def _calendar(model: Model) -> Section:

@@ -53,7 +53,8 @@ def test_dated_interventions_in_the_master_equation():
 def test_frames_vary_times_and_factors():
     network = compile_model(DATED)
     frames = network.frames({"opens": [4, 0.5], "half": [0.5, 0.1], "base": 3})
-    changed = DATED.with_values(opens=0.5, half=0.1, base=3)
+    with pytest.warns(cm.CompartmentalWarning, match="comes before its `from`"):
+        changed = DATED.with_values(opens=0.5, half=0.1, base=3)
     assert frames[1].tolist() == compile_model(changed).frame().tolist()
     assert not cm.run(changed)["first"].any()
     with pytest.raises(cm.CompartmentalError, match="`scale` of intervention 'first' is -1"):

@@ -112,6 +112,7 @@ def test_frames_are_what_with_values_gives():
         compile_model(model).frames({"I0": [1, 101]})
 
 
+@pytest.mark.filterwarnings("ignore:.*the counts that were defined from it")
 @pytest.mark.parametrize("values", [{"I0": 5, "beta": 0.0}, {"S": 7}, {"N": 40}, {"season": 2}])
 def test_a_network_with_shared_structure_is_the_one_compiled_afresh(values):
     model = cm.loads(

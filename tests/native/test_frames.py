@@ -27,7 +27,7 @@ variables:
   force[a in age, p in patch]: sum(W[p, q] * sum(C[a, b] * I[b, q] / N[b, q] for b in age) for q in patch)
 reactions:
   infection[a in age, p in patch]: S[a, p] -> I[a, p] @ contact * (1 + sin(t) ^ 2) * force[a, p] * S[a, p]
-  recovery[a in age, p in patch]: I[a, p] -> R[a, p] @ min(I[a, p], 2.5) * exp(-I / N)
+  recovery[a in age, p in patch]: I[a, p] -> R[a, p] @ min(I[a, p], 2.5) * exp(-I / N) + I[a, p]
   ageing[a in age, p in patch]: S[a, p] -> S[a + 1, p] @ 0.01 * S[a, p]
   travel[a in age, p in patch]: I[a, p] -> I[a, p - 1] @ if(mod(t, 7) < 5, 0.2, 0) * I[a, p]
 stages: {recovery: 3}

@@ -52,7 +52,7 @@ MISTAKES = [
     (SIR + "infected: I, R", "2:11", "must be a list"),
     (SIR + "until: -1", "2:8", "positive"),
     (SIR + "stages: {I: 2}", "2:13", "names reactions"),
-    (SIR + "stages: {recovery: 2.5}", "2:20", "whole number"),
+    (SIR + "stages: {recovery: 2.5}", "2:20", "an integer"),
     (SIR + "reactions: {b: -> S @ 1}\nstages: {b: 2}", "2:16", "cannot have stages"),
     (SIR + "events: {e: {set: {beta: 1}}}", "2:13", "`at` or `when`"),
     (SIR + "events: {e: {at: 1, set: {bta: 1}}}", "2:27", "Did you mean 'beta'"),

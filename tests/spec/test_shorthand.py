@@ -374,7 +374,7 @@ MISTAKES = [
         "share one wait",
     ),
     (AGE + "reactions:\n  r[Z in (X, Y), a in d]: Z[a] -> @ Z[a]", "5:27", "'Y' has no strata"),
-    (AGE + "reactions:\n  r[a in d if Y > 0]: X[a] -> @ X[a]", "5:15", "test in the rate"),
+    (AGE + "reactions:\n  r[a in d if Y > 0]: X[a] -> @ X[a]", "5:15", "condition in the rate"),
     (
         AGE + "reactions:\n  r[a in d]: X[a] -> @ X[a]\n  s: X[1] -> @ X[1]\nstages: {r: 2, s: 3}",
         "6:6",

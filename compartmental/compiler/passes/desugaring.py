@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from compartmental.compiler.passes.interventions import without_interventions
+from compartmental.compiler.passes.waiting_times import without_waiting_times
 from compartmental.expressions.parser import Term
 from compartmental.expressions.tree import ZERO, Ref, over, refs
 from compartmental.spec.definition import Definition, Quantity
@@ -13,8 +14,8 @@ from compartmental.spec.formulas import formulas_in
 
 
 def desugared(written: Definition) -> Definition:
-    """The same model with no groups, interventions or counts of reactions."""
-    return without_interventions(_with_counters(expanded(written)))
+    """The same model with no groups, interventions, counts of reactions or unequal stages."""
+    return without_waiting_times(without_interventions(_with_counters(expanded(written))))
 
 
 def noise_intensity(reaction: str) -> str:
@@ -39,7 +40,8 @@ def _with_counters(definition: Definition) -> Definition:
     read = {r.name for each in formulas_in(readers) for r in refs(each) if definition.is_count(r)}
     if not read:
         return definition
-    compartments, reactions = dict(definition.compartments), dict(definition.reactions)
+    compartments = dict(definition.compartments)
+    reactions = dict(definition.reactions)
     counters = [name for name in reactions if name in read]
     for name in counters:
         each = reactions[name]

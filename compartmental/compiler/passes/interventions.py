@@ -36,7 +36,7 @@ from compartmental.spec.definition import (
     Intervention,
     Quantity,
 )
-from compartmental.spec.formulas import Part, map_formulas
+from compartmental.spec.formulas import Holder, map_formulas
 
 _NOW = Ref(TIME)
 _NEVER = Number(math.inf)
@@ -179,7 +179,7 @@ def _factors_on(target: Ref, loops: tuple[Loop, ...], factor: Ref) -> list[Expr]
     return found
 
 
-def _reading_scaled(part: Part, names: set[str]) -> Part:
+def _reading_scaled(part: Holder, names: set[str]) -> Holder:
     def rename(ref: Ref) -> Ref:
         return replace(ref, name=_scaled(ref.name)) if ref.name in names else ref
 

@@ -35,7 +35,7 @@ class Split:
     waiting: Ref | None = None
     """For a reaction that has stages, its source."""
     last: int = 0
-    """Its last stage. Those in an earlier one only move on."""
+    """The index of its last stage. From an earlier stage, people only go on to the next."""
 
 
 def stage_loops(definition: Definition) -> dict[str, Loop]:
@@ -45,12 +45,16 @@ def stage_loops(definition: Definition) -> dict[str, Loop]:
 
 
 def split(reaction: Reaction, stages: dict[str, Loop], count: int) -> Split:
-    """Newcomers enter the first stage; whoever moves within a compartment keeps theirs.
+    """Give a reaction a loop over the stages of each staged compartment that it takes from.
 
+    Newcomers enter the first stage, and whoever moves within a compartment keeps their stage.
     `count` is the number of stages that the model gives this reaction, or 0.
     """
-    loops, rate, waiting = reaction.loops, reaction.rate, None
-    reactants, products = [], list(reaction.products)
+    loops = reaction.loops
+    rate = reaction.rate
+    waiting = None
+    reactants = []
+    products = list(reaction.products)
     kept: list[Term] = []
     for term in reaction.reactants:
         ref = term.compartment
@@ -58,11 +62,13 @@ def split(reaction: Reaction, stages: dict[str, Loop], count: int) -> Split:
             reactants.append(term)
             continue
         loop = stages[ref.name]
-        loops, staged = (*loops, loop), _at(ref, over(loop))
+        loops = (*loops, loop)
+        staged = _at(ref, over(loop))
         reactants.append(Term(1.0, staged))
         rate = part_of(rate, ref, staged)
         if count and ref == reaction.source:
-            rate, waiting = multiply(Number(float(count)), rate), staged
+            rate = multiply(Number(float(count)), rate)
+            waiting = staged
         same = [k for k, made in enumerate(products) if made.compartment.name == ref.name]
         if same:
             k = next((k for k in same if products[k].compartment == ref), same[0])

@@ -10,11 +10,11 @@ from compartmental.errors import CompartmentalError, Problem, Problems, warn
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import is_call, refs, walk
 from compartmental.files import nodes
-from compartmental.spec.advice.populations import connected_compartments
 from compartmental.spec.advice.timing import timing_problems
 from compartmental.spec.assembly import assemble
 from compartmental.spec.capacities import refuse_capacities_with_stages
 from compartmental.spec.changes import settable
+from compartmental.spec.connections import connected_compartments
 from compartmental.spec.definition import Definition
 from compartmental.spec.expansion import expanded
 from compartmental.spec.extends import stem
@@ -56,7 +56,8 @@ def advise_on_extension(layers: list[nodes.Mapping], model: Definition) -> None:
         return
     new = Values.constants(model)
     everyone = _total(new, model.compartments)
-    if all(np.allclose(_total(new, [name]), everyone) for name in _divisors(model)):
+    divisors = [name for name in _divisors(model) if isinstance(new[name], np.ndarray)]
+    if all(np.allclose(_total(new, [name]), everyone) for name in divisors):
         return
     try:
         base = assemble(layers[: with_counts[-1]], model.name, Problems())

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Collection
-
 import numpy as np
 
 from compartmental.errors import warn
 from compartmental.expressions.tree import Expr, factors, refs
-from compartmental.spec.definition import TOTAL, Definition, Reaction
+from compartmental.spec.connections import connected_compartments, net_changes_by_name
+from compartmental.spec.definition import TOTAL, Definition
 from compartmental.spec.order import formulas_behind
 from compartmental.spec.probes import rate_at
 from compartmental.spec.values import Values
@@ -44,7 +42,7 @@ def warn_of_infected_reservoirs(definition: Definition) -> None:
     reservoirs = {name: by for name, by in _tallies(definition).items() if name in infected}
     if not infected <= set(definition.continuous):
         for own, each in definition.reactions.items():
-            made = (name for name, change in _net(each).items() if change > 0)
+            made = (name for name, change in net_changes_by_name(each).items() if change > 0)
             for name in (infected & set(definition.continuous)).intersection(made):
                 reservoirs.setdefault(name, own)
     for name, reaction in reservoirs.items():
@@ -52,7 +50,7 @@ def warn_of_infected_reservoirs(definition: Definition) -> None:
         infections = (
             own.partition("[")[0]
             for own, each in definition.reactions.items()
-            if sum(n for other, n in _net(each).items() if other in people) > 0
+            if sum(n for other, n in net_changes_by_name(each).items() if other in people) > 0
         )
         warn(
             f"`final_size` and `peak` count '{name}' as people, as it is `infected` and "
@@ -71,7 +69,7 @@ def warn_of_gaps_in_the_infected(definition: Definition) -> None:
         (name, each.source.name, target)
         for name, each in definition.reactions.items()
         if each.source and infected
-        for target, change in _net(each).items()
+        for target, change in net_changes_by_name(each).items()
         if change > 0
     ]
     # Walk back from the infected, through infectious compartments that people leave unprompted.
@@ -106,7 +104,7 @@ def warn_of_gaps_in_the_infected(definition: Definition) -> None:
 def _is_infectious(name: str, definition: Definition) -> bool:
     """Whether a compartment raises the rate at which others are infected, and not through `N`."""
     for each in definition.reactions.values():
-        net = _net(each)
+        net = net_changes_by_name(each)
         if not each.source or name in net or sum(net.get(n, 0) for n in definition.infected) <= 0:
             continue
         read = (
@@ -121,20 +119,12 @@ def _is_infectious(name: str, definition: Definition) -> bool:
     return False
 
 
-def _net(reaction: Reaction) -> dict[str, float]:
-    """The change in each compartment, over all its strata."""
-    net: dict[str, float] = defaultdict(float)
-    for ref, change in reaction.net_changes.items():
-        net[ref.name] += change
-    return {name: change for name, change in net.items() if change}
-
-
 def _tallies(definition: Definition) -> dict[str, str]:
     """The compartments that people never enter or leave, but that grow with what people do.
 
     Each comes with a reaction that adds to it.
     """
-    nets = {name: _net(reaction) for name, reaction in definition.reactions.items()}
+    nets = {name: net_changes_by_name(reaction) for name, reaction in definition.reactions.items()}
     moving = {definition.reactions[name].rate for name, net in nets.items() if len(net) > 1}
     makers: dict[str, str] = {}
     people: set[str] = set()
@@ -177,24 +167,6 @@ def _chains_of_tallies(
             adding = (own for own, net in nets.items() if net.get(member, 0) > 0)
             found[member] = next(adding, shed[name])
     return found
-
-
-def connected_compartments(definition: Definition, names: Collection[str]) -> list[str]:
-    """These compartments, and all that reactions or moves join to them, in the model's order."""
-    neighbours: dict[str, set[str]] = defaultdict(set)
-    pairs = [move.names for event in definition.events.values() for move in event.moves]
-    for net in map(_net, definition.reactions.values()):
-        pairs += [(a, b) for a in net for b in net if net[a] < 0 < net[b]]
-    for source, target in filter(all, pairs):
-        neighbours[source].add(target)
-        neighbours[target].add(source)
-    found = set(names)
-    waiting = list(names)
-    while waiting:
-        new = neighbours[waiting.pop()] - found
-        found |= new
-        waiting += new
-    return [name for name in definition.compartments if name in found]
 
 
 def _follows_cases(rate: Expr, moving: set[Expr], definition: Definition) -> bool:

@@ -16,8 +16,8 @@ from compartmental.spec.model import Model, definition_of, extend, set_values
 from compartmental.spec.order import inputs
 from compartmental.studies.definition import Scenario
 
-SECTIONS = tuple(name for name in extends.SECTIONS if name != "dimensions")
-LISTS = ("infected", "continuous", "initial")
+SECTIONS = (*extends.SECTIONS, "stratify")
+LISTS = ("extends", "infected", "continuous", "initial")
 MOST_SCENARIOS = 1000
 
 Target = tuple[str, tuple[int, ...]]
