@@ -25,6 +25,7 @@ from compartmental.compiler.frames import (
 )
 from compartmental.compiler.passes.desugaring import noise_intensity
 from compartmental.compiler.passes.lowering import MOVED_IN, rate_block
+from compartmental.compiler.passes.waiting_times import progress_reaction
 from compartmental.compiler.program import Kind
 from compartmental.compiler.settings import settings_at
 from compartmental.compiler.structure import Structure
@@ -114,7 +115,9 @@ class Network:
         """The noise on each reaction that has any."""
         written, program, found = self._structure.written, self._structure.program, []
         for name in written.noise:
-            slots = program.slots_of([*map(rate_block, parts(written, name)[0])])
+            own = parts(written, name)[0]
+            blocks = map(rate_block, [*own, *map(progress_reaction, own)])
+            slots = program.slots_of([block for block in blocks if block in program.blocks])
             slot = program.blocks[noise_intensity(name)].offset
             found.append(Noise(slot, slots - self.rate_slots.start))
         return tuple(found)
@@ -419,7 +422,10 @@ def fill_counters(network: Network, states: Array, counts_of: Callable[[str], Ar
         for member, part in enumerate(own):
             if part in structure.definition.compartments:
                 counts = counts_of(name) if axis is None else counts_of(name).take(member, axis + 1)
-                states[:, network.labels.state_numbers(part)[..., 0]] = counts
+                # Results add up the dimensions that only this member has, as formulas do.
+                numbers = network.labels.state_numbers(part).reshape(*counts.shape[1:], -1)
+                states[:, numbers] = 0
+                states[:, numbers[..., 0]] = counts
 
 
 def compile_model(model: Model) -> Network:

@@ -152,6 +152,10 @@ class Model:
         is_sparse = any(map(self._constants.pattern_of, values))
         return MappingProxyType(shown if is_sparse else dict(shown))
 
+    def _as_document(self) -> dict[str, Any]:
+        """What `from_python` reads in place of a model, as under `extends`."""
+        return self.to_dict()
+
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("a Model never changes; `with_values` gives a new one")
 
