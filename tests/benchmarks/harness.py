@@ -2,6 +2,7 @@
 
 import json
 import os
+import statistics
 import subprocess
 import sys
 import time
@@ -22,16 +23,18 @@ class Figure:
     met: bool | None = None
 
 
-def best_times(*jobs, repeats=3):
-    """Each job's least wall time in seconds, after one warm-up. The jobs take turns."""
-    best = [float("inf")] * len(jobs)
-    for repeat in range(repeats + 1):
-        for k, job in enumerate(jobs):
+def median_times(*jobs, repeats=3):
+    """Each job's median wall time in seconds, after one warm-up. The jobs take turns."""
+    times = [[] for _ in jobs]
+    for _ in range(repeats + 1):
+        for own, job in zip(times, jobs, strict=True):
             start = time.perf_counter()
             job()
-            if repeat:
-                best[k] = min(best[k], time.perf_counter() - start)
-    return best
+            own.append(time.perf_counter() - start)
+    return [statistics.median(own[1:]) for own in times]
+
+
+best_times = median_times
 
 
 def seconds(value):
