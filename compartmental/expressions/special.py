@@ -18,4 +18,5 @@ def parse_special(text: str) -> Expr:
             return Call("#" + node.function.removeprefix(EXTRA), node.arguments)
         return node
 
-    return transform(parse(text, extra={name: (each.most,) for name, each in SPECIAL.items()}), named)
+    arities = {name: (each.most,) for name, each in SPECIAL.items()}
+    return transform(parse(text, extra=arities), named)

@@ -31,7 +31,7 @@ class PhaseSource:
         return "\n".join([*lines, "    table[0] = p", ""])
 
     def velocity(self) -> str:
-        """The kernels `velocity` and `pull_back` of `native.gradient.steps`."""
+        """The kernels `velocity` and `pull_back` of `native.gradient.inlined`."""
         n_states, n_local = self.phases.n_states, self.n_local
         start = [
             f"    w = local_array({n_local}, spare)",

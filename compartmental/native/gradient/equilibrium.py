@@ -24,16 +24,17 @@ _CHANGE, _SUMMED, _PREVIOUS = range(3)
 
 def run_equilibrium(f: Array, g: Array, work: Workspace, unused: int) -> None:
     """Move `work.point` to the steady state that it leads to, or set `FAILED`."""
-    states, change = work.point[1:], work.vectors[_CHANGE]
+    states, change = work.point[: work.n_states], work.vectors[_CHANGE]
     size = 0.0
     for value in states:
         size = max(size, abs(value))
     length = 0.1
     for _ in range(_MOST_STEPS):
         h = _factorise(work, length)
-        call(work.probe, work.frame, work.ignored, work, at.VELOCITY)
+        call(work.velocity_at, work.frame, work.point, work, 0)
         for i in range(len(states)):
-            change[i] = 0.0 if math.isnan(work.least_values[i]) else h * work.result[i]
+            is_counter = math.isnan(work.least_values[i])
+            change[i] = 0.0 if is_counter else h * work.point[work.width + i]
         _solve(work, change)
         is_allowed = is_settled = True
         for i in range(len(states)):
@@ -79,20 +80,21 @@ def reverse_equilibrium(f: Array, g: Array, work: Workspace, unused: int) -> Non
     for i in range(len(adjoint)):
         work.direction[i] = 0.0 if math.isnan(work.least_values[i]) else summed[i]
         g[1 + i] = adjoint[i]
-    call(work.probe, work.frame, work.adjoints, work, at.PULL_BACK)
+    call(work.pull_back_at, work.adjoints, work.point, work, 0)
 
 
 @kernel(inner=True, compact=True)
 def _factorise(work: Workspace, length: float) -> float:
     """Put the LU factors of I - h J in `work.matrix`. Return h: `length` / the fastest rate."""
     matrix, size = work.matrix, work.n_states
+    work.clock[at.STAGE_TIME], work.clock[at.SCALE] = 0.0, 1.0
     fastest = 0.0
     for row in range(size):
         for i in range(size):
             work.direction[i] = i == row and not math.isnan(work.least_values[i])
-        call(work.probe, work.frame, work.ignored, work, at.PULL_BACK)
+        call(work.pull_back_at, work.ignored, work.point, work, 0)
         for i in range(size):
-            matrix[row, i] = work.result[i]
+            matrix[row, i] = work.stage_adjoints[i]
         fastest = max(fastest, abs(matrix[row, row]))
     h = length / (fastest or 1.0)
     for row in range(size):

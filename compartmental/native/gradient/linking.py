@@ -23,6 +23,7 @@ from compartmental.compiler.phases.model import phases_of
 from compartmental.compiler.phases.rows import Column, RowStages
 from compartmental.compiler.phases.schedule import (
     EQUILIBRIUM,
+    FIXED,
     NO_PHASE,
     RECORD,
     SEGMENT,
@@ -31,10 +32,10 @@ from compartmental.compiler.phases.schedule import (
 )
 from compartmental.compiler.program import Kind
 from compartmental.expressions.evaluation import Array
-from compartmental.native.gradient import equilibrium, passes, special, steps
+from compartmental.native.gradient import equilibrium, inlined, passes, special
 from compartmental.native.gradient.jumps import jump_times
-from compartmental.native.gradient.methods import longest_step, tableau
-from compartmental.native.gradient.workspace import STEP_HEADER, Workspace
+from compartmental.native.gradient.methods import LANES, longest_step, plain_coefficients, tableau
+from compartmental.native.gradient.workspace import CLOCK_SIZE, HEADER, Workspace
 from compartmental.native.jit.kernel import address_of, generate, specialise
 from compartmental.native.jit.pointers import advanced, local_array, record_address
 from compartmental.native.jit.records import private
@@ -48,12 +49,14 @@ _MOST_STATES_AT_EQUILIBRIUM = 500
 _ON_GRID = 1e-9
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 _ADAPTERS = """
-def forwards(f, g, work, unused):
-    run_segment(f, work)
-def backwards(f, g, work, unused):
-    reverse_segment(f, g, work)
-def probing(f, g, work, mode):
-    probe(f, g, work, mode)
+def velocity_at(f, stage, work, unused):
+    own_velocity_at(f, stage, work)
+def pull_back_at(g, stage, work, row):
+    own_pull_back_at(g, stage, work, row)
+def run_plain_steps(f, record, work, unused):
+    own_run_plain_steps(f, record, work)
+def reverse_plain_steps(g, record, work, unused):
+    own_reverse_plain_steps(g, record, work)
 """
 
 
@@ -139,8 +142,9 @@ class GradientProgram:
         n_states, first_logged = self.phases.n_states, len(self._frame)
         frame = private(first_logged + self._log_size())
         frame[:first_logged] = self._frame
-        step_size = STEP_HEADER + 2 * n_states * method.n_stages
-        most_steps = self._most_steps(step_size)
+        width = -(-n_states // LANES) * LANES
+        record_size = HEADER + 2 * width * len(method.nodes) + 1
+        most_steps = self._most_steps(record_size)
         order = n_states if self._shared["run_equilibrium"] else 0
         return Workspace(
             frame=frame,
@@ -151,8 +155,8 @@ class GradientProgram:
             valid=self.layout.blocks[VALID].offset,
             n_unknowns=self.n_unknowns,
             n_states=n_states,
-            cursors=private(5, np.int64),
-            clock=private(7),
+            cursors=private(4, np.int64),
+            clock=private(CLOCK_SIZE),
             exhausted=private(1, np.int64),
             times=private(n_stops),
             order=np.argsort(np.maximum(self._shared["offsets"][:, 0], 0), kind="stable"),
@@ -162,22 +166,26 @@ class GradientProgram:
             rtol=scheme.rtol,
             atol=scheme.atol or 0.0,
             longest_step=0.0 if scheme.dt else longest_step(scheme.rtol),
-            tape=np.empty(most_steps * step_size),
-            most_steps=most_steps,
-            scratch=private(steps.LOCAL_ARRAYS * n_states + 2 * self._source.n_local),
-            stage_adjoints=private(len(method.nodes) * n_states),
-            dense=private(len(method.dense) * n_states),
-            point=private(1 + n_states),
-            direction=private(n_states),
-            result=private(n_states),
-            mode=private(n_states),
+            stops_move=any(each.slot != FIXED for each in self.schedule.stops),
+            width=width,
+            states=private(width),
+            tape=np.empty((most_steps + 1) * record_size),
+            last_record=most_steps * record_size,
+            scratch=private(inlined.LOCAL_ARRAYS * n_states + 2 * self._source.n_local),
+            zeros=private(width),
+            direction=private(width),
+            stage_adjoints=private(len(method.nodes) * width),
+            dense=private(method.degrees * width),
+            dense_adjoints=private((method.n_stages + 1) * width),
+            mode=private(width),
+            point=private(2 * width),
             ignored=private(self._n_mutable),
             least_values=self._least_values(),
             matrix=np.zeros((order, order)),
             pivots=np.zeros(order, np.int64),
             vectors=np.zeros((3, order)),
             grid=self.grid,
-            outputs=np.zeros((len(self.grid) + 1, n_states)),
+            outputs=np.zeros((len(self.grid), n_states)),
             recorded=self._recorded,
             first_record=int(self._records.min(initial=first_logged)),
             **self._shared,
@@ -196,13 +204,13 @@ class GradientProgram:
         starts = np.round(np.arange(1, self.grid[-1] / dt) * dt, 12)
         return np.union1d(times[~_are_multiples(times, dt)], starts)
 
-    def _most_steps(self, step_size: int) -> int:
+    def _most_steps(self, record_size: int) -> int:
         for_stops = 2 * len(self.schedule.stops) + 2
         if not self.scheme.dt:
             limit = min(_MOST_ADAPTIVE_STEPS + for_stops, self.scheme.max_steps)
-            return min(limit, _LARGEST_TAPE // step_size)
+            return min(limit, _LARGEST_TAPE // record_size)
         count = math.ceil(self.grid[-1] / self.scheme.dt) + for_stops
-        if count * step_size > _LARGEST_TAPE:
+        if count * record_size > _LARGEST_TAPE:
             raise NoGradient(
                 f"its {count:,} steps would take over {_LARGEST_TAPE >> 27} GB to record"
             )
@@ -264,20 +272,25 @@ class GradientProgram:
             raise NoGradient(f"its equilibrium has over {_MOST_STATES_AT_EQUILIBRIUM} states")
         model = generate(self._velocity, local_array=local_array, advanced=advanced)
         own = {"N": n_states, "velocity": model.velocity, "pull_back": model.pull_back}
-        kernels = (steps.run_segment, steps.reverse_segment, steps.probe)
-        adapters = generate(
-            _ADAPTERS, **{each.__name__: specialise(each, **own) for each in kernels}
-        )
+        kernels = [inlined.velocity_at, inlined.pull_back_at]
+        compiled = {each.__name__: specialise(each, **own) for each in kernels}
+        if self.scheme.dt:
+            own |= plain_coefficients(self.scheme.method)
+            for each in (inlined.run_plain_steps, inlined.reverse_plain_steps):
+                compiled[each.__name__] = specialise(each, **own)
         texts = [*self._texts, self.rows.source(False), self.rows.source(True)]
         names = ("run_phase", "reverse_phase", "run_formula", "reverse_formula")
         addresses = {
             name: address_of(generate(text, special=special).function)
             for name, text in zip(names, texts, strict=True)
         }
-        return addresses | {
-            "run_segment": address_of(adapters.forwards, record),
-            "reverse_segment": address_of(adapters.backwards, record),
-            "probe": (settles or not self.scheme.dt) and address_of(adapters.probing, record),
+        for name, function in compiled.items():
+            adapter = generate(_ADAPTERS, **{f"own_{name}": function})
+            addresses[name] = address_of(getattr(adapter, name), record)
+        return {
+            "run_plain_steps": 0,
+            "reverse_plain_steps": 0,
+            **addresses,
             "run_equilibrium": settles and address_of(equilibrium.run_equilibrium, record),
             "reverse_equilibrium": settles and address_of(equilibrium.reverse_equilibrium, record),
         }

@@ -13,53 +13,89 @@ from functools import cache
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from scipy import sparse
 
 from compartmental.expressions.evaluation import Array
+from compartmental.native.jit.intrinsics import pointer_to
+from compartmental.native.jit.kernel import kernel
+from compartmental.native.jit.pointers import advanced, load_lanes, multiply_add_lanes, store_lanes
 from compartmental.native.jit.records import FloatRows, Floats, Integers, Record
+
+LANES = 4
+"""Vectors of states are padded with zeros to a multiple of this length."""
+ROW, WEIGHT = range(2)
+"""The columns of a list of terms, for `add_rows`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Tableau(Record):
-    """The coefficients of a method. The entries of `a` below its subdiagonal are listed twice."""
+    """The coefficients of a method, as lists of terms."""
 
     final: int
     n_stages: int
     """The number of derivatives in a step with dense output."""
     nodes: Floats
-    subdiagonal: Floats
-    """a[s, s - 1], followed by a 0."""
     row_starts: Integers
-    row_stages: Integers
-    row_weights: Floats
+    rows: FloatRows
+    """The entries of `a` that are not 0, row by row."""
     column_starts: Integers
-    column_stages: Integers
-    column_weights: Floats
-    dense: FloatRows
-    errors: FloatRows
-    """The weights of the error estimates of orders 5 and 3; no rows for a fixed step."""
+    columns: FloatRows
+    """The same, column by column and from the last row up."""
+    every_stage: FloatRows
+    degrees: int
+    dense_rows: FloatRows
+    dense_columns: FloatRows
+    """Every entry of `dense`: row by row, and column by column."""
+    fifth_order_error: FloatRows
+    third_order_error: FloatRows
 
 
 @cache
 def tableau(method: str) -> Tableau:
     """The coefficients of `euler`, `rk4` or `dop853`."""
     a, final, dense, errors = _coefficients(method)
-    by_row = sparse.csr_array(np.tril(a, -2))
-    by_column = sparse.csc_array(by_row)
+    rows = [_terms(row) for row in a]
+    columns = [_terms(column)[::-1] for column in a.T]
     return Tableau(
         final=final,
         n_stages=dense.shape[1],
         nodes=a.sum(axis=1),
-        subdiagonal=np.concatenate([[0], np.diag(a, -1), [0]]),
-        row_starts=by_row.indptr.astype(np.int64),
-        row_stages=by_row.indices.astype(np.int64),
-        row_weights=by_row.data,
-        column_starts=by_column.indptr.astype(np.int64),
-        column_stages=by_column.indices.astype(np.int64),
-        column_weights=by_column.data,
-        dense=np.ascontiguousarray(dense),
-        errors=np.ascontiguousarray(errors),
+        row_starts=np.cumsum([0, *map(len, rows)]),
+        rows=np.vstack(rows),
+        column_starts=np.cumsum([0, *map(len, columns)]),
+        columns=np.vstack(columns),
+        every_stage=_terms(np.ones(len(a))),
+        degrees=len(dense),
+        dense_rows=np.array([term for row in dense for term in enumerate(row)]),
+        dense_columns=np.array([term for column in dense.T for term in enumerate(column)]),
+        fifth_order_error=_terms(errors[0]),
+        third_order_error=_terms(errors[1]),
     )
+
+
+def plain_coefficients(method: str) -> dict[str, tuple[float, ...]]:
+    """`inlined.WEIGHTS` and `inlined.NODES` for a fixed-step method."""
+    a, final, _, _ = _coefficients(method)
+    nodes = a.sum(axis=1)[:final]
+    return {"WEIGHTS": tuple(a[final, :final].tolist()), "NODES": (*nodes.tolist(), 0.0)}
+
+
+@kernel(inline=True)
+def add_rows(
+    out: Array, base: Array, scale: float, terms: Array, matrix: Array, stride: int, width: int
+) -> None:
+    """out = base + scale * (a weighted sum of rows of a matrix). All but `terms` are pointers."""
+    listed = pointer_to(terms)
+    for i in range(0, width, LANES):
+        total = load_lanes(advanced(base, i))
+        for term in range(len(terms)):
+            row = advanced(matrix, int(listed[2 * term + ROW]) * stride + i)
+            total = multiply_add_lanes(scale * listed[2 * term + WEIGHT], row, total)
+        store_lanes(advanced(out, i), total)
+
+
+def _terms(weights: Array) -> Array:
+    rows = np.flatnonzero(weights)
+    return np.column_stack([rows, weights[rows]])
 
 
 @cache
@@ -85,11 +121,11 @@ def longest_step(rtol: float) -> float:
 def _coefficients(method: str) -> tuple[Array, int, Array, Array]:
     """The matrix `a`, the final stage, the weights of the dense output, and those of the errors."""
     if method == "euler":
-        return np.array([[0.0, 0], [1, 0]]), 1, np.ones((1, 1)), np.zeros((0, 1))
+        return np.array([[0.0, 0], [1, 0]]), 1, np.ones((1, 1)), np.zeros((2, 1))
     if method == "rk4":
         a = np.diag([1 / 2, 1 / 2, 1, 0], -1)
         a[4, :4] = 1 / 6, 1 / 3, 1 / 3, 1 / 6
-        return a, 4, _dense_weights(a, 4, []), np.zeros((0, 4))
+        return a, 4, _dense_weights(a, 4, []), np.zeros((2, 4))
     from scipy.integrate import DOP853
 
     final = DOP853.n_stages

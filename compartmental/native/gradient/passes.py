@@ -19,6 +19,7 @@ from compartmental.compiler.phases.schedule import (
 )
 from compartmental.expressions.evaluation import Array
 from compartmental.native.gradient import workspace as at
+from compartmental.native.gradient.steps import reverse_segment, run_segment
 from compartmental.native.gradient.workspace import Workspace, tableau_at
 from compartmental.native.jit.intrinsics import call, copy, pointer_to
 from compartmental.native.jit.kernel import kernel
@@ -68,7 +69,7 @@ def _run_model(work: Workspace) -> int:
     """Record the observed variables. The result is the number of stops made, or -1 on failure."""
     f, cursors, horizon = work.frame, work.cursors, work.grid[-1]
     cursors[at.LOG] = work.first_logged
-    cursors[at.STEPS] = cursors[at.OUTPUT] = cursors[at.FAILED] = 0
+    cursors[at.TAPE] = cursors[at.OUTPUT] = cursors[at.FAILED] = 0
     _phase(work, SETUP)
     if not f[work.valid]:
         return -1
@@ -77,7 +78,7 @@ def _run_model(work: Workspace) -> int:
     t, slot = 0.0, FIXED
     for position in range(n_stops + 1):
         time, next_slot = _time_at(work, position, n_stops)
-        work.marks[position, 0], work.marks[position, 1] = cursors[at.STEPS], cursors[at.OUTPUT]
+        work.marks[position, 0], work.marks[position, 1] = cursors[at.TAPE], cursors[at.OUTPUT]
         # Between stops that only happen to coincide, an empty step separates their derivatives.
         if time > t or next_slot != slot:
             _run_segment(work, t, time)
@@ -87,7 +88,7 @@ def _run_model(work: Workspace) -> int:
             _make_stop(work, work.order[position])
         if cursors[at.FAILED] or not f[work.valid]:
             return -1
-    work.marks[n_stops + 1, 0], work.marks[n_stops + 1, 1] = cursors[at.STEPS], cursors[at.OUTPUT]
+    work.marks[n_stops + 1, 0], work.marks[n_stops + 1, 1] = cursors[at.TAPE], cursors[at.OUTPUT]
     f[0] = horizon
     _record(work, len(work.grid) - 1)
     return n_stops
@@ -173,25 +174,26 @@ def _run_segment(work: Workspace, start: float, end: float) -> None:
     f[0] = _time_within(work, start, end)
     _phase(work, SEGMENT)
     work.clock[at.START], work.clock[at.END] = start, end
-    call(work.run_segment, f, work.adjoints, work, 0)
+    copy(pointer_to(work.states), advanced(pointer_to(f), 1), work.n_states)
+    run_segment(work)
     for output in range(first_output, work.cursors[at.OUTPUT]):
         _load_states(work, advanced(pointer_to(work.outputs), output * work.n_states))
         f[0] = work.grid[output]
         _record(work, output)
-    _load_states(work, advanced(pointer_to(work.outputs), len(work.grid) * work.n_states))
+    _load_states(work, pointer_to(work.states))
 
 
 @kernel(inline=True)
 def _reverse_segment(work: Workspace, position: int, start: float, end: float) -> None:
     cursors, marks = work.cursors, work.marks
-    _unload_states(work, advanced(pointer_to(work.outputs), len(work.grid) * work.n_states))
+    _unload_states(work, pointer_to(work.states))
     for output in range(marks[position + 1, 1] - 1, marks[position, 1] - 1, -1):
         work.frame[0] = work.grid[output]
         _reverse_record(work, output)
         _unload_states(work, advanced(pointer_to(work.outputs), output * work.n_states))
-    cursors[at.FIRST_STEP] = marks[position, 0]
-    cursors[at.STEPS], cursors[at.OUTPUT] = marks[position + 1, 0], marks[position + 1, 1]
-    call(work.reverse_segment, work.frame, work.adjoints, work, 0)
+    cursors[at.TAPE], cursors[at.OUTPUT] = marks[position + 1, 0], marks[position + 1, 1]
+    reverse_segment(work, marks[position, 0])
+    copy(advanced(pointer_to(work.adjoints), 1), pointer_to(work.states), work.n_states)
     work.frame[0] = _time_within(work, start, end)
     _reverse_phase(work, SEGMENT)
 
@@ -208,9 +210,9 @@ def _make_stop(work: Workspace, stop: int) -> None:
         phase = work.stops[stop, column]
         if phase == EQUILIBRIUM:
             _phase(work, SEGMENT)
-            copy(pointer_to(work.point), f, 1 + work.n_states)
+            copy(pointer_to(work.point), advanced(f, 1), work.n_states)
             call(work.run_equilibrium, work.frame, work.adjoints, work, 0)
-            _load_states(work, advanced(pointer_to(work.point), 1))
+            _load_states(work, pointer_to(work.point))
         elif phase != NO_PHASE:
             _phase(work, phase)
 
@@ -221,7 +223,7 @@ def _reverse_stop(work: Workspace, stop: int) -> None:
     for column in range(at.SECOND_PHASE, at.FIRST_PHASE - 1, -1):
         phase = work.stops[stop, column]
         if phase == EQUILIBRIUM:
-            copy(pointer_to(work.point), f, 1 + work.n_states)
+            copy(pointer_to(work.point), advanced(f, 1), work.n_states)
             call(work.reverse_equilibrium, work.frame, work.adjoints, work, 0)
             work.cursors[at.LOG] -= work.n_states
             copy(advanced(f, 1), advanced(f, work.cursors[at.LOG]), work.n_states)

@@ -8,19 +8,23 @@ from compartmental.native.gradient.methods import Tableau
 from compartmental.native.jit.pointers import record_reader
 from compartmental.native.jit.records import FloatRows, Floats, IntegerRows, Integers, Record
 
-LOG, STEPS, OUTPUT, FIRST_STEP, FAILED = range(5)
-"""The entries of `Workspace.cursors`: the end of the log; the number of steps on the tape; the next
-output; for the backward pass, the first step of the segment; and whether the solver has failed."""
-START, END, START_ADJOINT, END_ADJOINT, NEXT_STEP, ABSOLUTE_TOLERANCE, ROUGH_UNTIL = range(7)
-"""The entries of `Workspace.clock`. The first four are the times at which the segment starts and
-ends, and their adjoints."""
+LOG, TAPE, OUTPUT, FAILED = range(4)
+"""The entries of `Workspace.cursors`: the end of the log, the end of the tape, the next output, and
+whether the solver has failed."""
+START, END, START_ADJOINT, END_ADJOINT = range(4)
+"""The entries of `Workspace.clock` for the times of the segment."""
+NEXT_STEP, ABSOLUTE_TOLERANCE, ROUGH_UNTIL = range(4, 7)
+"""Its entries for the control of the step size."""
+STAGE_TIME, SCALE, TIME_ADJOINT, CLOCK_SIZE = range(7, 11)
+"""Its entries for `velocity_at` and `pull_back_at`: the time, a factor on `direction`, and the
+resulting adjoint of the time."""
 TIME_SLOT, FIRST_COPY, END_OF_COPIES, FIRST_PHASE, SECOND_PHASE = range(5)
 """The columns of `Workspace.stops`, which holds the members of each `Stop`."""
-STEP_TIME, STEP_LENGTH, STEP_OUTPUT, STEP_STAGES, STEP_HEADER = range(5)
-"""A step on the tape begins with its time, its length, its first output and its number of
-derivatives. After this header, each stage has its point and then its derivative."""
-VELOCITY, PULL_BACK = range(2)
-"""What `Workspace.probe` computes: the flows at `point`, or `direction` times their Jacobian."""
+STEP_TIME, STEP_LENGTH, FIRST_OUTPUT, INNER_OUTPUT, STEP_STAGES, STEP_COUNT, HEADER = range(7)
+"""A record on the tape begins with its time, the length of a step, its first output and the first
+that is later than its start. For one step there follow the number of derivatives, and after the
+header each stage's point and derivative. For plain steps there follow 0 and their number, and after
+the header their points."""
 
 tableau_at = record_reader(Tableau)
 
@@ -57,7 +61,7 @@ class Workspace(Record):
     order: Integers
     """The stops, by time and then by number."""
     marks: IntegerRows
-    """For each position in `order`, the steps and outputs that precede the segment before it."""
+    """For each position in `order`, `TAPE` and `OUTPUT` at the start of the segment before it."""
 
     # The solver.
     tableau: int
@@ -68,19 +72,28 @@ class Workspace(Record):
     atol: float
     longest_step: float
     """The limit on the step times the fastest rate of the linearised equations."""
+    stops_move: bool
+    """Whether the time of any stop depends on an unknown."""
+    width: int
+    """The length of a vector of states, with its padding."""
+    states: Floats
+    """The solver's states, and in the backward pass their adjoints."""
     tape: Floats
-    most_steps: int
+    last_record: int
+    """The last position on the tape at which a record is sure to fit."""
     scratch: Floats
     """Room for the local arrays that are too long for the stack."""
+    zeros: Floats
+    direction: Floats
     stage_adjoints: Floats
     dense: Floats
     """The coefficients of one step's dense output, or their adjoints."""
-    point: Floats
-    """The time and the states, for `probe`."""
-    direction: Floats
-    result: Floats
+    dense_adjoints: Floats
+    """What the outputs add to the adjoint of h k for each stage, and then to that of y."""
     mode: Floats
     """The estimate of the direction that changes fastest."""
+    point: Floats
+    """A stage that is not on the tape."""
     ignored: Floats
     """Receives the adjoints that are not wanted."""
     least_values: Floats
@@ -92,7 +105,7 @@ class Workspace(Record):
     # The observations.
     grid: Floats
     outputs: FloatRows
-    """The states at each time of the grid and then at the segment's end, or their adjoints."""
+    """The states at each time of the grid, and in the backward pass their adjoints."""
     recorded: Integers
     """The slots of the observed variables."""
     first_record: int
@@ -107,13 +120,14 @@ class Workspace(Record):
     total: int
     """The slot of the log-likelihood."""
 
-    # The addresses of generated code. Each function takes the frame and the adjoints.
+    # The addresses of generated code.
     run_phase: int
     reverse_phase: int
-    run_segment: int
-    reverse_segment: int
+    velocity_at: int
+    pull_back_at: int
+    run_plain_steps: int
+    reverse_plain_steps: int
     run_formula: int
     reverse_formula: int
-    probe: int
     run_equilibrium: int
     reverse_equilibrium: int

@@ -9,7 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, register_model
 
 from compartmental.native.jit.intrinsics import _instruction
 from compartmental.native.jit.records import Record
@@ -157,3 +157,50 @@ def local_array(typing: Any, size: Any, spare: Any) -> Any:
         return builder.bitcast(array, _REAL.as_pointer())
 
     return _instruction(spare(size, spare), build)
+
+
+class _Lanes(types.Type):
+    """Four floats in one vector register."""
+
+
+_LANES, _VECTOR = _Lanes("four_lanes"), ir.VectorType(_REAL, 4)
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _load_vector(builder: Any, pointer: Any) -> Any:
+    return builder.load(builder.bitcast(pointer, _VECTOR.as_pointer()), align=8)
+
+
+@intrinsic
+def load_lanes(typing: Any, pointer: Any) -> Any:
+    """The four floats at a bare pointer, as one value."""
+    return _instruction(_LANES(pointer), _load_vector)
+
+
+@intrinsic
+def store_lanes(typing: Any, pointer: Any, lanes: Any) -> Any:
+    """The reverse of `load_lanes`."""
+
+    def build(builder: Any, at: Any, vector: Any) -> None:
+        builder.store(vector, builder.bitcast(at, _VECTOR.as_pointer()), align=8)
+
+    return _instruction(types.void(pointer, _LANES), build)
+
+
+@intrinsic
+def multiply_add_lanes(typing: Any, weight: Any, pointer: Any, total: Any) -> Any:
+    """`weight * load_lanes(pointer) + total`."""
+
+    def build(builder: Any, number: Any, at: Any, vector: Any) -> Any:
+        weights = ir.Constant(_VECTOR, ir.Undefined)
+        for lane in range(_VECTOR.count):
+            weights = builder.insert_element(weights, number, _WORD(lane))
+        product = builder.fmul(weights, _load_vector(builder, at), flags=("contract",))
+        return builder.fadd(product, vector, flags=("contract",))
+
+    return _instruction(_LANES(_FLOAT, pointer, _LANES), build)
