@@ -27,7 +27,8 @@ from compartmental.plugin.hidden_state import ATTRIBUTE, hidden_slots, unpack
 from compartmental.plugin.paths import FINAL, Paths, paths_dataset
 from compartmental.results.provenance import read_stored
 from compartmental.spec.formulas import formulas_in
-from compartmental.spec.model import definition_of
+from compartmental.spec.model import constants_of, definition_of
+from compartmental.spec.values import stored_numbers
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -161,13 +162,12 @@ def _starts(network: Network, backend: Backend, options: Any, ending: Ending) ->
 
 def _warn_of_new_starts(old: Network, new: Network) -> None:
     """Warn of a changed initial count: it looks like a way to seed, but has no effect."""
-    own, earlier = definition_of(new.model), old.model.parameters
+    own = definition_of(new.model)
+    earlier, later = constants_of(old.model), constants_of(new.model)
     rules = (own.parameters, own.variables, own.reactions, own.events, own.interventions)
     in_use = {ref.name for formula in formulas_in(rules) for ref in refs(formula)}
-    if any(
-        name in in_use and not np.array_equal(value, earlier.get(name, value))
-        for name, value in new.model.parameters.items()
-    ):
+    shared = in_use & own.parameters.keys() & earlier.keys()
+    if not all(np.array_equal(*map(stored_numbers, (earlier[n], later[n]))) for n in shared):
         return  # the counts may only be following a parameter that was changed for another reason
     before, after = (each.labels.by_compartment(each.initial()) for each in (old, new))
     if changed := [name for name in before if not np.allclose(before[name], after[name])]:

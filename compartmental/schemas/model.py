@@ -40,6 +40,7 @@ HEADING_KEYS = FieldTable(
 """The keys that model, study and fit files all begin with."""
 
 PACKED = Field("packed", TEXT, "A large table, compressed. Only the program writes this.")
+PACKED_KEYS = FieldTable(PACKED)
 ROWS_KEYS = FieldTable(
     TABLE_KEYS,
     Field("columns", MappingOf(one_or_list(ANYTHING)), "The cells of each column, without a file."),

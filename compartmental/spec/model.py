@@ -62,7 +62,7 @@ class Model:
         Returns:
             The content of a model file that needs no other file, as `from_dict` takes it.
         """
-        return to_dict(self._definition)
+        return to_dict(self._definition, pack=False)
 
     def to_yaml(self) -> str:
         """The model as YAML.
@@ -140,7 +140,7 @@ class Model:
 
     @cached_property
     def _yaml(self) -> str:
-        return to_yaml(self.to_dict())
+        return to_yaml(self._as_document())
 
     @cached_property
     def _constants(self) -> Values:
@@ -154,7 +154,7 @@ class Model:
 
     def _as_document(self) -> dict[str, Any]:
         """What `from_python` reads in place of a model, as under `extends`."""
-        return self.to_dict()
+        return to_dict(self._definition)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("a Model never changes; `with_values` gives a new one")
@@ -166,7 +166,9 @@ class Model:
         return Model, (self._definition,)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and (self is other or self.to_dict() == other.to_dict())
+        if not isinstance(other, Model):
+            return False
+        return self is other or self._as_document() == other._as_document()
 
     def __hash__(self) -> int:
         return hash((self.name, *self._definition.compartments))
@@ -203,6 +205,11 @@ class _FilledOnDemand(Mapping[str, Any]):
 def definition_of(model: Model) -> Definition:
     """The inside of a model, for the rest of this package."""
     return model._definition
+
+
+def constants_of(model: Model) -> Values:
+    """The values of a model's parameters and initial counts, with sparse ones not filled out."""
+    return model._constants
 
 
 def loads(text: str) -> Model:
@@ -260,7 +267,7 @@ def _as_nodes(values: Mapping[str, Any]) -> dict[str, Node]:
 def extend(model: Model, sections: Node) -> Model:
     """The model with more sections merged over it, as `extends` merges them."""
     problems = Problems()
-    base = from_python(model.to_dict(), model.name).as_mapping("a model")
+    base = from_python(model, model.name).as_mapping("a model")
     added = read_layers(sections.as_mapping("the changes"), problems)
     return _model_of_layers([base, *added], model.name, problems)
 

@@ -14,6 +14,7 @@ from compartmental.files.nodes import Mapping, Node, Scalar
 from compartmental.schemas.model import TIME_TABLE_KEYS, WITH_DEFAULT_KEYS
 from compartmental.spec.definition import Definition, Entries, FormulaTable, Quantity
 from compartmental.spec.dimensions import Axes, by_label, check_strata
+from compartmental.spec.large_arrays import read_packed_value
 from compartmental.spec.numbers import plain_numbers, read_formula
 from compartmental.spec.sparse_parameters import read_packed, read_sparse
 from compartmental.spec.time_tables import read_table
@@ -31,6 +32,8 @@ def read_quantity(
         return Quantity(loops, read_formula(node, f"'{name}'", definition.start), node.place)
     # A label may be called `file`, `times` or `default`, and is then not a setting.
     keys = set(node.entries) - set(axes[0][1] if axes else ()) if isinstance(node, Mapping) else ()
+    if isinstance(node, Mapping) and "packed" in keys and "default" not in keys:
+        return Quantity(loops, read_packed_value(name, axes, node, definition.start), node.place)
     by_stratum = axes and "default" in keys and "times" not in keys and "time" not in keys
     is_table = not axes or {*TIME_TABLE_KEYS, "time"} & {*keys}
     if isinstance(node, Mapping) and is_table and not by_stratum:

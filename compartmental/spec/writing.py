@@ -25,6 +25,7 @@ from compartmental.spec.definition import (
     WaitingTime,
 )
 from compartmental.spec.events import FLAGS
+from compartmental.spec.large_arrays import packed_value
 from compartmental.spec.repeats import months_text
 from compartmental.spec.row_cells import columns_used_as_labels, is_column
 from compartmental.spec.row_tables import rows_written
@@ -32,13 +33,16 @@ from compartmental.spec.sparse_parameters import sparse_written
 from compartmental.times import Calendar
 
 
-def to_dict(definition: Definition) -> dict[str, Any]:
-    """The content of a model file that needs no other file."""
+def to_dict(definition: Definition, pack: bool = True) -> dict[str, Any]:
+    """The content of a model file that needs no other file.
+
+    Without `pack`, large dense parameters are written out as lists, like small ones.
+    """
     d = definition
 
     def section(entries: dict[str, Any]) -> dict[str, Any]:
         shown = (name for name in entries if not is_column(name))
-        return dict(written_entry(name, entries[name], d) for name in shown)
+        return dict(written_entry(name, entries[name], d, pack) for name in shown)
 
     sections = {
         "format": FORMAT,
@@ -68,11 +72,16 @@ def to_dict(definition: Definition) -> dict[str, Any]:
 
 
 def written_entry(
-    name: str, entry: Quantity | Reaction | Event | Intervention, definition: Definition
+    name: str,
+    entry: Quantity | Reaction | Event | Intervention,
+    definition: Definition,
+    pack: bool = True,
 ) -> tuple[str, Any]:
     """The key and the value of one entry of a section."""
     if isinstance(entry, Quantity):
-        return key(name, entry.loops, None, definition.dimensions), _quantity(entry, definition)
+        packed = pack and name in definition.parameters and packed_value(entry, definition)
+        value = packed or _quantity(entry, definition)
+        return key(name, entry.loops, None, definition.dimensions), value
     written = key(name, entry.loops, entry.filter, definition.dimensions)
     if isinstance(entry, Reaction):
         return written, rule_text(entry)

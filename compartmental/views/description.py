@@ -9,14 +9,16 @@ import numpy as np
 
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.printer import number_text, text
+from compartmental.expressions.sparse import SparseArray
 from compartmental.expressions.tree import ZERO, Expr, Number, call, is_call, operands
 from compartmental.results.summary import Section, figure, moment
 from compartmental.spec import prose
 from compartmental.spec.definition import Definition, Entries, FormulaTable, Quantity, Series
 from compartmental.spec.equations import covariance, equations
 from compartmental.spec.expansion import expanded
-from compartmental.spec.model import Model, definition_of
+from compartmental.spec.model import Model, constants_of, definition_of
 from compartmental.spec.prose import MOST_LISTED, listed
+from compartmental.spec.row_cells import is_column
 from compartmental.spec.writing import key
 from compartmental.views.measures import epidemic, equilibria, stays
 
@@ -73,7 +75,12 @@ def _values(quantities: dict[str, Quantity], values: Mapping[str, Any], model: M
     rows = []
     dimensions = definition_of(model).dimensions
     for name, quantity in quantities.items():
-        if name not in values:  # a column of a `rows` dimension
+        if is_column(name):
+            continue
+        title = key(name, quantity.loops, None, dimensions)
+        value = constants_of(model)[name]
+        if isinstance(value, SparseArray) and max(value.shape) > MOST_LISTED:
+            rows.append([title, f"= {_sparse(value)}"])
             continue
         written, array = quantity.value, np.asarray(values[name])
         is_plain = isinstance(written, Number) and not written.date
@@ -88,12 +95,20 @@ def _values(quantities: dict[str, Quantity], values: Mapping[str, Any], model: M
             parts.append(f"{figure(array.flat[0], 9)} in each")
         else:
             parts.append(_numbers(array))
-        rows.append([key(name, quantity.loops, None, dimensions), "= " + " = ".join(parts)])
+        rows.append([title, "= " + " = ".join(parts)])
         if by_row:
             rows += [
                 ["", f"  {x}: {_numbers(row)}"] for x, row in zip(labels[0], array, strict=True)
             ]
     return Section([], rows)
+
+
+def _sparse(value: SparseArray) -> str:
+    entries = value.data[value.data != 0]
+    if not len(entries):
+        return "0 in each"
+    span = " to ".join(dict.fromkeys(figure(x, 9) for x in (entries.min(), entries.max())))
+    return f"{span} in {len(entries):,} of {value.size:,} strata, and 0 in the others"
 
 
 def _table(quantity: Quantity, model: Model) -> str:

@@ -52,8 +52,7 @@ def open_source(
 ) -> Opened:
     """`kind` is 'study' or 'fit', and `locate` gives the file that a name stands for."""
     if isinstance(source, abc.Mapping):
-        content = {k: v.to_dict() if isinstance(v, Model) else v for k, v in source.items()}
-        document = from_python(content, kind).as_mapping(f"a {kind}")
+        document = from_python(source, kind).as_mapping(f"a {kind}")
         return Opened(document, kind, to_yaml(document.plain()), None)
     if not isinstance(source, str | os.PathLike) or "\n" in str(source):
         raise CompartmentalError(

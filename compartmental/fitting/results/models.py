@@ -14,6 +14,7 @@ from compartmental.fitting.optimise.search import MOST_ITERATIONS, descend
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.fitting.unknowns import feeding_counts, without_advice
 from compartmental.spec.model import Model, definition_of, with_trial_values
+from compartmental.spec.writing import to_dict
 
 
 def fitted_model(setup: Setup, values: Mapping[str, float]) -> Model:
@@ -22,7 +23,7 @@ def fitted_model(setup: Setup, values: Mapping[str, float]) -> Model:
     It keeps the parameters that only a series reads, such as a reporting fraction.
     """
     model, until = setup.likelihood.model, setup.likelihood.until
-    content = model.with_values(**values).to_dict()
+    content = to_dict(definition_of(model.with_values(**values)))
     content["name"] = f"{model.name.removesuffix('_fitted')}_fitted"
     if setup.calendar and setup.calendar.starts_at_midnight and not model.start:
         content["start"] = str(setup.calendar)
@@ -49,7 +50,8 @@ def whole_model(setup: Setup, values: Mapping[str, float]) -> Model | None:
         model = fitted_model(setup, _refitted(setup, values, rounded))
     except CompartmentalError:
         model = exact
-    content, fractional = model.to_dict(), _fractional(model)
+    content = to_dict(definition_of(model))
+    fractional = _fractional(model)
     vanishing = not any(np.round(model.compartments[name]).any() for name in model.infected)
     for key, count in content["compartments"].items():
         if (name := key.split("[")[0]) in fractional:

@@ -9,17 +9,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from compartmental.expressions.evaluation import Array
-from compartmental.spec.model import Model, definition_of
+from compartmental.spec.model import Model, constants_of, definition_of
 from compartmental.spec.names import EPIDEMIC_QUANTITIES
 from compartmental.spec.order import tabulated
-from compartmental.spec.values import Values
+from compartmental.spec.values import Values, stored_numbers
 from compartmental.studies.definition import REPRODUCTION_NUMBER, PointGroup, Search, Study
 from compartmental.studies.execute.optimisation import Optimum
 from compartmental.studies.execute.plan import StudyPlan
 from compartmental.studies.read.scenarios import target
 from compartmental.studies.results.economics import CostEffectiveness
 from compartmental.studies.statistics import MEAN
-from compartmental.workflow.cases import constants
 
 _MOST_HEADLINES = 9
 
@@ -170,7 +169,8 @@ class StudyResults:
         table = {k: np.full((len(study.scenarios), count), np.nan) for k in (*keys, *study.varied)}
         shown = set(study.varied)
         for number, scenario in enumerate(study.scenarios):
-            width = sum(np.size(each) for each in scenario.model.parameters.values()) + 1
+            constants = constants_of(scenario.model).values()
+            width = sum(stored_numbers(each).size for each in constants) + 1
             for start in range(0, count, step := max(1, 1_000_000 // width)):
                 cases = np.arange(start, min(start + step, count))
                 values = self.plan.settings(number, cases, grid)
