@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long lint docs bench clean
+.PHONY: demo test test-long lint docs bench tools clean
 
 demo: $(VENV)/.core
 	$(BIN)/compartmental study ilha_grande --out out/ilha_grande
@@ -29,6 +29,11 @@ docs: $(VENV)/.docs
 # `make bench ONLY="ssa rio"` runs some of them.
 bench: $(VENV)/.bench
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m tests.benchmarks $(ONLY)
+
+# Installs in one step what `test`, `lint` and `docs` need, so that they can then run at once.
+tools: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[test,lint,docs]'
+	@touch $(VENV)/.test $(VENV)/.lint $(VENV)/.docs
 
 clean:
 	rm -rf $(VENV) out
