@@ -3,8 +3,10 @@
 None of it is public: it shows how runs are laid out in memory, which any release may change.
 """
 
+from compartmental.compiler import timetable
 from compartmental.compiler.codegen.inlining import assignments, can_inline, needed_slots
 from compartmental.compiler.dependencies import reached
+from compartmental.compiler.parts import Parts, independent_parts
 from compartmental.compiler.timetable import TEST as EVENT_TEST
 from compartmental.native.jit import pointers
 from compartmental.native.jit.intrinsics import (
@@ -17,8 +19,16 @@ from compartmental.native.jit.intrinsics import (
 )
 from compartmental.native.jit.records import private
 from compartmental.native.model import intervals
-from compartmental.native.model.frames import read_tables, table_value
-from compartmental.native.model.linking import system_with_enclose
+from compartmental.native.model.events import (
+    check_triggers,
+    fire_pending,
+    moved_in,
+    note_schedule_done,
+    set_pending,
+)
+from compartmental.native.model.frames import first_after, read_tables, table_value
+from compartmental.native.model.linking import ragged, system_with_enclose
+from compartmental.native.model.moves import source_slot, target_slot
 from compartmental.native.model.stops import enclose
 from compartmental.native.model.system import TABLE_SLOT
 from compartmental.native.random.bits import minus_log, uniform_of_bits
@@ -34,27 +44,39 @@ __all__ = [
     "TABLE_SLOT",
     "TICKS",
     "VECTOR_WIDTH",
+    "Parts",
     "TriggerWatch",
     "assignments",
     "bits_of_float",
     "can_inline",
     "catch_triggers",
+    "check_triggers",
     "copy",
     "enclose",
+    "fire_pending",
+    "first_after",
     "float_of_bits",
     "highest_bit",
+    "independent_parts",
     "intervals",
     "minus_log",
+    "moved_in",
     "needed_slots",
+    "note_schedule_done",
     "pointer_to",
     "pointers",
     "private",
+    "ragged",
     "reached",
     "read_tables",
     "run_rows",
+    "set_pending",
     "settle",
+    "source_slot",
     "start_watch",
     "system_with_enclose",
     "table_value",
+    "target_slot",
+    "timetable",
     "uniform_of_bits",
 ]

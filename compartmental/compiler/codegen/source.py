@@ -151,9 +151,14 @@ class Source:
         with ExitStack() as loops:
             if mode in _ONE_SLOT and statement.loops:
                 block = program.blocks[statement.target.name]
+                emitter.line(f"rest = slot - {first(block.offset)}")
                 for loop, stride in zip(statement.loops, block.strides, strict=True):
-                    position = f"(slot - {first(block.offset)}) // {stride} % {loop.size}"
-                    emitter.line(f"{emitter.bind(loop)} = {position}")
+                    index = emitter.bind(loop)
+                    # `max` shows that it is not negative, which makes the division simpler.
+                    emitter.line(
+                        f"{index} = max(rest, 0) // {stride}" if stride > 1 else f"{index} = rest"
+                    )
+                    emitter.line(f"rest = rest - {index} * {stride}")
             else:
                 for loop in statement.loops:
                     loops.enter_context(emitter.loop(loop))

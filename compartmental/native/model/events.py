@@ -63,8 +63,10 @@ from compartmental.native.model.system import System
 
 Window = tuple[int, int]
 _MOST_ROUNDS = 1000
-_MODES = 4
+_MODES = 8
 """An entry point takes one integer: the length of `draws` times this, plus the mode."""
+_ONLY_PENDING = 4
+"""Added to the mode by `fire_pending`."""
 
 
 @kernel(inline=True)
@@ -140,6 +142,33 @@ def replay_events(system: System, frame: Array, script: Array) -> int:
 
 
 @kernel(inline=True)
+def fire_pending(system: System, frame: Array, stream: Array, first: int, last: int) -> int:
+    """Fire the events in a window that are already pending, and those that they trigger.
+
+    This is for a step that follows the dependencies itself. Counts are integers. Whatever events
+    read must be up to date, and it stays so, but the rates are not computed again.
+
+    Returns:
+        The number of events fired, or -1 if the frame records an error.
+    """
+    # The entry point has no other arguments. It overwrites both of these slots.
+    frame[system.memory + FAULT_EVENT], frame[system.memory + FIRED] = first, last
+    return _fire(system, frame, stream, DRAWN + _ONLY_PENDING)
+
+
+@kernel(inline=True)
+def set_pending(system: System, frame: Array, event: int, count: int) -> None:
+    """Make so many firings of an event pending. Those of an event over rows are its last rows."""
+    frame[_memory_of(system, event) + PENDING] = count
+
+
+@kernel(inline=True)
+def note_schedule_done(system: System, frame: Array) -> None:
+    """Record that the scheduled events up to the frame's time have fired."""
+    frame[system.memory + LAST_SCHEDULED] = frame[0]
+
+
+@kernel(inline=True)
 def moved_in(system: System, frame: Array) -> float:
     """Count the cases that moves have brought. When they rise, `duration` starts afresh.
 
@@ -176,18 +205,23 @@ def moving_entry_point(frame: Array, draws: Array, system: System, packed: int) 
 @kernel(inline=True)
 def _fire_all(system: System, frame: Array, mode: int, draws: Array | None) -> int:
     events, memory = system.events, system.memory
-    first, last = _queue_scheduled(system, frame)
+    only_pending = mode >= _ONLY_PENDING
+    if only_pending:
+        mode -= _ONLY_PENDING
+        first, last = int(frame[memory + FAULT_EVENT]), int(frame[memory + FIRED])
+    else:
+        first, last = _queue_scheduled(system, frame)
     fired = 0
     since_last_row = 0
-    is_fresh, must_test_all = True, True
+    is_fresh, must_test_all = True, not only_pending
     queued_event, end_of_rows = -1, 0
     while True:
         if must_test_all:
-            first, last = _test_triggers(system, frame, system.triggered, first, last)
+            first, last = check_triggers(system, frame, system.triggered, first, last)
             must_test_all = False
         while first <= last and not _is_due(system, frame, first):
             first += 1
-        if first > last and is_fresh:
+        if first > last and (is_fresh or only_pending):
             return fired
         if first <= last:
             row = 0
@@ -269,7 +303,7 @@ def _queue_scheduled(system: System, frame: Array) -> Window:
 
 
 @kernel(inner=True)
-def _test_triggers(system: System, frame: Array, numbers: Array, first: int, last: int) -> Window:
+def check_triggers(system: System, frame: Array, numbers: Array, first: int, last: int) -> Window:
     """Make pending those of these events whose conditions have turned true."""
     for event in numbers:
         own = _memory_of(system, event)
@@ -410,7 +444,7 @@ def _follow_slot(
         changed = system.holders[k] if k < end else slot
         if is_testing:
             woken = system.woken[system.woken[changed] : system.woken[changed + 1]]
-            first, last = _test_triggers(system, frame, woken, first, last)
+            first, last = check_triggers(system, frame, woken, first, last)
         else:
             for position in range(system.readers[changed], system.readers[changed + 1]):
                 recompute(system, frame, system.readers[position])

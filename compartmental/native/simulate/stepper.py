@@ -258,13 +258,17 @@ class Stepper:
                 raise ValueError(f"the stepper's network has '{name}' at 0, so its runs must too")
             self._zeros[width] = zeros[~given]
 
+    def _loop_system(self) -> System:
+        """The system for the loop. A subclass leaves out the stops that its step handles itself."""
+        return system_of(self.network)
+
     def _thread_memory(self, frames: Array) -> _ThreadMemory:
         """This thread's memory, with a full frame that is ready for runs from these `frames`."""
         if not hasattr(self._local, "own"):
             watch = TriggerWatch.of(self.network)
             workspace = self._workspace()
             options = self.options
-            system = system_of(self.network)
+            system = self._loop_system()
             if not isinstance(workspace, Record):
                 raise TypeError("a workspace must be a `native.Record`")
             # There is no step in a subclass that overrides `_fill` and `advance`.

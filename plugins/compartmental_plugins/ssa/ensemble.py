@@ -1,4 +1,8 @@
-"""The stepper of `ssa`, which records small networks in lockstep and any other by rejection."""
+"""The stepper of `ssa`.
+
+It simulates small networks in lockstep, those with many independent parts by those parts, and any
+other by rejection.
+"""
 
 from __future__ import annotations
 
@@ -29,6 +33,12 @@ from compartmental_plugins.ssa import SsaOptions, lanes, lockstep
 from compartmental_plugins.ssa.failures import OVERFLOW, TOO_MANY, reasons
 from compartmental_plugins.ssa.inlining import Inlined
 from compartmental_plugins.ssa.lanes import LANES
+from compartmental_plugins.ssa.parts.step import step_by_parts
+from compartmental_plugins.ssa.parts.workspace import (
+    has_suitable_parts,
+    parts_workspace,
+    without_own_stops,
+)
 from compartmental_plugins.ssa.rejection import step
 from compartmental_plugins.ssa.service import NOTES, FrameStore
 from compartmental_plugins.ssa.windows import expected_evaluations
@@ -66,13 +76,18 @@ def _compiled(network: Network, system: System | None, loop: Any) -> tuple[Inlin
 class SsaStepper(Stepper):
     def __init__(self, network: Network, options: SsaOptions) -> None:
         limit = self._most_events = options.max_events
-        work = partial(workspace, network, limit)
-        super().__init__(network, options, step, work, reasons=reasons(limit))
+        self._is_by_parts = not fits_in_lanes(network) and has_suitable_parts(network)
+        own_step: Any = step_by_parts if self._is_by_parts else step
+        work = partial(parts_workspace if self._is_by_parts else workspace, network, limit)
+        super().__init__(network, options, own_step, work, reasons=reasons(limit))
         # Lanes do not watch for counts that are too large to be exact, so there must be none.
         self._room = 2**53 - abs(network.stoichiometry.data).sum() * limit
         self._runs_at_once = (
             LANES if fits_in_lanes(network) and network.initial().sum() < self._room else 1
         )
+
+    def _loop_system(self) -> System:
+        return without_own_stops(self.network) if self._is_by_parts else system_of(self.network)
 
     def _fill(self, results: Results, first: int, last: int, control: Integers) -> None:
         if self._runs_at_once == 1 or not self._keeps_constants(results.frames):
