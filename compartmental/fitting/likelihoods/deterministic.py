@@ -160,15 +160,16 @@ class _SolvedPaths:
                 return np.asarray(values[:, at].sum(axis=-1).T)
             return values[:, at, each.stratum].T
 
-        counts = None
-        if observation.weights is not None:
-            if id(signal) not in self._incidence:
-                cumulative = cumulative_incidence(signal, paths)
-                self._incidence[id(signal)] = cumulative.reshape(*cumulative.shape[:2], -1)
-            counts = observation.weights @ self._incidence[id(signal)][..., each.stratum].T
         rate = None
         if (number := signal.formulas_by_cell.initial_rate) is not None:
             rate = recorded(number, np.zeros(1, int))
+        counts = None
+        if signal.is_incidence:
+            if id(signal) not in self._incidence:
+                cumulative = cumulative_incidence(signal, paths)
+                self._incidence[id(signal)] = cumulative.reshape(*cumulative.shape[:2], -1)
+            own = self._incidence[id(signal)][..., each.stratum].T
+            counts = observation.counts(own, recorded, rate)
         expected, parameters = observation.distribution(recorded, counts, rate)
         expected = np.broadcast_to(expected.T, (paths.count, len(each.times)))
         return RowDistribution(expected, {name: value.T for name, value in parameters.items()})

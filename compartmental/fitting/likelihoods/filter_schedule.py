@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -65,6 +65,9 @@ class FilterSchedule:
         steps = weights.indices[weights.indptr[row.cells.start] : weights.indptr[row.cells.stop]]
         due = int(steps.max(initial=0))
         first = int(steps.min(initial=due))
+        if row.observation.regular is not None:  # a parametric wait may reach back to time 0
+            first = 0
+            due = int(row.observation.regular[due])
         if any(name in path_dependent for name in _read_in_cells(row)):
             due = max(due, row.read_at[-1])
         return first, due
@@ -88,18 +91,18 @@ class FilterSchedule:
         return len(busy)
 
     def additions(
-        self, channels: Array, weights: dict[int, sparse.csr_array] | None = None
+        self, channels: Array, weights: Mapping[int, sparse.csr_array]
     ) -> list[tuple[Array, Array]]:
         """For each stop, the arguments with which `Particles.advance` adds to the tally.
 
         Args:
             channels: Series by channels: what one firing adds to the incidence.
-            weights: For some series, weights to use instead, with no entry outside their own.
+            weights: For each series with a parametric wait, its matrix of cells by times.
         """
         steps = [np.zeros(0, np.int64)]
         terms = [np.zeros((0, 2), np.int64)]
         factors = [np.zeros(0)]
-        for number, matrix in (self._weights | (weights or {})).items():
+        for number, matrix in {**self._weights, **weights}.items():
             entries = matrix.tocoo()
             slots = self.slots[number][entries.row]
             for channel in np.flatnonzero(channels[number]).tolist():

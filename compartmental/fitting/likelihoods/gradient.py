@@ -28,12 +28,13 @@ from compartmental.expressions.tree import (
     over,
     transform,
 )
+from compartmental.fitting.likelihoods.gradient_waits import WaitStages
 from compartmental.native.gradient.linking import GradientProgram
 from compartmental.native.gradient.workspace import Workspace
 from compartmental.spec.definition import Definition, Quantity
 from compartmental.spec.model import Model, definition_of
 from compartmental.workflow.series.definition import Series
-from compartmental.workflow.series.formulas import EXPECTED
+from compartmental.workflow.series.formulas import EXPECTED, PUBLISHED
 from compartmental.workflow.series.observation import Observation
 
 if TYPE_CHECKING:
@@ -104,8 +105,6 @@ class PathGradient:
         text = noise.formula and noise.formula(formulas.parameters.keys())
         if not text:
             raise NoGradient(f"`noise: {noise.name}` has none as '{each.signal.name}' uses it")
-        if getattr(each.signal, "estimated_waits", None):
-            raise NoGradient(f"a delay of '{each.signal.name}' is estimated")
         names = self._variables[id(each.signal)]
         on_grid = [self._program.recorded(name, each.stratum) for name in names]
         columns = {name: rows.data(values) for name, values in observation.columns.items()}
@@ -113,10 +112,11 @@ class PathGradient:
         n_cells, n_rows = len(observation.shares), len(each.times)
 
         def by_cell(formula: Expr) -> Column:
-            named = transform(
-                formula, lambda n: Ref(_recorded(n.index)) if isinstance(n, Slot) else n
-            )
-            return rows.formula(named, columns, n_cells)
+            return rows.formula(_with_names(formula), columns, n_cells)
+
+        def constant(formula: Expr) -> Column:
+            at_first = {_recorded(k): column[:1] for k, column in enumerate(on_grid)}
+            return rows.formula(_with_names(formula), at_first, 1)
 
         def by_row(column: Column, weights: Array) -> Column:
             if observation.has_one_cell_per_row:
@@ -124,7 +124,10 @@ class PathGradient:
             parts = weights, np.arange(n_cells), observation.first_cell
             return rows.sum(sparse.csr_array(parts, (n_rows, n_cells)), column)
 
-        columns[_COUNT.name] = self._counts(observation, on_grid)
+        waits = WaitStages(rows, observation, constant)
+        columns[_COUNT.name] = self._counts(observation, on_grid, waits)
+        if observation.ages is not None:
+            columns[PUBLISHED] = waits.published()
         reported = by_cell(multiply(formulas.factor, formulas.signal, _COUNT))
         arguments = {"expected": by_row(reported, np.ones(n_cells))}
         least_zero = call("max", Ref(EXPECTED), ZERO) if noise.counts else Ref(EXPECTED)
@@ -139,19 +142,26 @@ class PathGradient:
         arguments["observed"] = rows.data(each.observed[seen])
         return rows.formula(parse_special(text), arguments, len(seen))
 
-    def _counts(self, observation: Observation, on_grid: list[Column]) -> Column:
+    def _counts(self, observation: Observation, on_grid: list[Column], waits: WaitStages) -> Column:
         """What each cell counts. The cumulative incidence is the last of the recorded columns."""
         rows = self._program.rows
         if observation.weights is None:
             return rows.data(observation.shares)
+        rate = observation.series.formulas_by_cell.initial_rate
+        if observation.regular is not None:
+            return waits.counts(on_grid[-1], None if rate is None else on_grid[rate][:1])
         if observation.history is None:
             return rows.sum(observation.weights, on_grid[-1])
-        rate = observation.series.formulas_by_cell.initial_rate
         assert rate is not None
         weights = sparse.hstack(
             [observation.weights, sparse.csr_array(observation.history[:, None])]
         )
         return rows.sum(weights, on_grid[-1], on_grid[rate][:1])
+
+
+def _with_names(formula: Expr) -> Expr:
+    """A member of `CellFormulas`, with a name in place of each slot."""
+    return transform(formula, lambda n: Ref(_recorded(n.index)) if isinstance(n, Slot) else n)
 
 
 def _recorded(number: int) -> str:

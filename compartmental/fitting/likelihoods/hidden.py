@@ -195,9 +195,12 @@ class HiddenLikelihood(SeriesLikelihood):
 
     @cached_property
     def _weighted(self) -> set[Expr]:
-        """The formulas of incidence that read a parameter."""
+        """The incidences, and the arguments of delays and stays, that read a parameter."""
         parameters = definition_of(self.watched).parameters
         counted = {each.signal.formula for each in self.series if each.signal.is_incidence}
+        for each in self.series:
+            for word, wait in each.signal.parametric_waits.items():
+                counted.update(wait.arguments.values() if word != "truncation" else ())
         return {each for each in counted if any(ref.name in parameters for ref in refs(each))}
 
     @cached_property

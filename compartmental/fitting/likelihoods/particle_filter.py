@@ -15,13 +15,17 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from compartmental.compiler.network import Network, compile_model, compile_with
+from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.likelihoods.filter_run import FilterPredictions, FilterRun
 from compartmental.fitting.likelihoods.filter_schedule import FilterSchedule
 from compartmental.fitting.likelihoods.hidden import DataPass, HiddenLikelihood
 from compartmental.memory import available_cores, require_memory
+from compartmental.spec.model import definition_of
+from compartmental.workflow.cases import constants
 
 if TYPE_CHECKING:
     from compartmental.native import Runs, Stepper
@@ -123,9 +127,10 @@ class ParticleFilter(HiddenLikelihood):
         is_same = network is compile_model(self.watched)
         stepper = self._stepper if is_same else self._make_stepper(network)
         threads = min(self.options.threads or 4096, self.threads or available_cores())
-        additions = self._fixed_additions
         if values and self.weighs_counts(values):
-            additions = schedule.additions(self.channels(values))
+            additions = self._additions(values)
+        else:
+            additions = self._fixed_additions
         with (
             Particles(stepper, frames, self.particles, schedule.n_slots, seed, threads) as swarm,
             np.errstate(all="ignore"),
@@ -146,7 +151,34 @@ class ParticleFilter(HiddenLikelihood):
 
     @cached_property
     def _fixed_additions(self) -> list[tuple[Array, Array]]:
-        return self._schedule.additions(self.channels({}))
+        return self._additions({})
+
+    def _additions(self, values: Mapping[str, float]) -> list[tuple[Array, Array]]:
+        weights = {
+            number: self._convolved_weights(number, values)
+            for number, each in enumerate(self.series)
+            if each.signal.is_convolved
+        }
+        return self._schedule.additions(self.channels(values), weights)
+
+    def _convolved_weights(self, number: int, values: Mapping[str, float]) -> sparse.csr_array:
+        """For a series with a parametric wait: cells by times of the grid, at these values."""
+        each = self.series[number]
+        cases = {key: np.array([value]) for key, value in values.items()}
+        known = constants(self.watched, definition_of(self.watched), cases)
+
+        def recorded(slot: int) -> Array:
+            by_stratum = known.of(each.signal.formulas[slot], each.signal.loops)
+            return by_stratum.reshape(-1, 1)[each.stratum, None]
+
+        with np.errstate(all="ignore"):
+            weights = self.observations[number].counts(np.eye(len(self.grid)), recorded, None)
+        if np.isnan(weights).any():
+            raise CompartmentalError(
+                f"the distribution of a wait of '{each.title}' is not valid",
+                "Keep its mean, its spread and its shape above 0.",
+            )
+        return sparse.csr_array(weights)
 
     @cached_property
     def _stepper(self) -> Stepper:

@@ -202,6 +202,7 @@ class SeriesLikelihood(Likelihood):
                     each.times,
                     each.starts,
                     dt=self.uncut_step,
+                    coarse=self.is_noisy,
                     as_of=each.as_of,
                 )
             found.append(shared[key].with_columns(each.columns))

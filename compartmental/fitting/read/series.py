@@ -175,7 +175,7 @@ class _SeriesReader:
         if model is None:
             return []
         signal = SeriesEntry(key, name, loops, fields, definition, columns).read(noise)
-        self._check(signal, fields)
+        self._check(signal)
         if len(problems.found) > errors:
             return []
         first = rows[0]
@@ -214,7 +214,7 @@ class _SeriesReader:
         is_count = noise is not None and noise.counts
         return [self.tables.rows(name, fields, is_count, columns, each) for each in strata]
 
-    def _check(self, signal: Series, fields: dict[str, Node]) -> None:
+    def _check(self, signal: Series) -> None:
         """Refuse what the noise or the backend cannot do."""
         checks.require_densities(signal)
         if self.context.solver is None:
@@ -222,6 +222,13 @@ class _SeriesReader:
         backend = self.context.solver.backend
         if backend.forward:
             _require_markov(signal, backend)
+        is_filter = not _gives_one_path(backend)
+        if is_filter and signal.is_convolved and signal.initial_rate is not None:
+            raise CompartmentalError(
+                "a particle filter cannot combine `history: steady` with an estimated wait",
+                "Give the wait as numbers, or use a deterministic backend.",
+                signal.places["history"],
+            )
         checks.require_integers(signal, backend.name if _gives_one_path(backend) else "")
 
 

@@ -19,6 +19,7 @@ from compartmental.schemas.series import SIGNAL_KEYS
 from compartmental.spec.definition import Definition
 from compartmental.spec.model import Model, definition_of
 from compartmental.workflow.series.definition import Series
+from compartmental.workflow.series.delays import NO_DELAY, Delay
 from compartmental.workflow.series.formulas import COLUMN, Dependence, dependence, value_of
 from compartmental.workflow.series.observation import Observation, along_paths
 from compartmental.workflow.series.recorded import RecordedPaths, watching
@@ -146,8 +147,9 @@ def require_integers(series: Series, fractional_backend: str = "") -> None:
         )
     for word, wait in series.waits.items():
         if not wait.is_fixed:
+            kind = "a distribution" if isinstance(wait, Delay) else "parameters"
             raise CompartmentalError(
-                f"{needs}, and a `{word}` with a distribution gives their mean",
+                f"{needs}, and a `{word}` with {kind} gives their mean",
                 "Use `noise: poisson`, or write it into the model as a compartment.",
                 series.places[word],
             )
@@ -176,7 +178,7 @@ def require_days(series: Series) -> None:
 
 
 def require_finite_stay(series: Series) -> None:
-    if series.stay and not math.isfinite(series.stay.mean):
+    if isinstance(series.stay, Delay) and not math.isfinite(series.stay.mean):
         raise CompartmentalError(
             "`history: steady` needs a `stay` whose mean is finite",
             "Choose a distribution with a lighter tail.",
@@ -210,6 +212,8 @@ def _warn_of_missing_history(series: Series, model: Model, starts: Array) -> boo
         return False
     reach = sum(
         wait.lags[np.searchsorted(np.cumsum(wait.probabilities), 0.99)]
+        if isinstance(wait, Delay)
+        else math.inf
         for wait in series.waits.values()
     )
     if not reach > starts.min(initial=math.inf):
@@ -237,6 +241,7 @@ def _warn_of_read_time(
         series,
         formula=ONE if series.is_incidence else series.formula,
         is_incidence=False,
+        delay=NO_DELAY,
         initial_rate=None,
         weekday=(),
         truncation=None,

@@ -33,6 +33,9 @@ from compartmental.workflow.series.formulas import (
     Dependence,
     take_out_model,
 )
+from compartmental.workflow.series.parametric import ParametricWait
+
+Wait = Delay | ParametricWait
 
 _MOST_PERIODS = 1_000_000
 _SAME_LENGTH = 1e-6
@@ -70,8 +73,8 @@ class Series:
     """A prevalence, or a weighted sum of the counts of reactions."""
     is_incidence: bool
     reporting: Expr = ONE
-    delay: Delay = NO_DELAY
-    stay: Delay | None = None
+    delay: Wait = NO_DELAY
+    stay: Wait | None = None
     """With it, the series is not those reported in a period, but those who have not yet left."""
     averages: bool = False
     """Whether the formulas apply throughout a row's period, rather than at its end."""
@@ -79,7 +82,7 @@ class Series:
     """With `history: steady`, the rate at which `formula` grows."""
     weekday: tuple[Expr, ...] = ()
     """A factor for each day from Monday to Sunday, or none."""
-    truncation: Delay | None = None
+    truncation: Wait | None = None
     """The wait until a count appears in the data."""
     noise: str = ""
     noise_parameters: Mapping[str, Expr] = field(default_factory=dict)
@@ -124,7 +127,11 @@ class Series:
         if self.initial_rate is not None:
             rate = recorded.setdefault(self.initial_rate, len(recorded))
         factor = multiply(*factors)
-        return CellFormulas(tuple(recorded), signal, reporting, factor, parameters, rate)
+        waits = {
+            word: {name: take_out_model(each, recorded) for name, each in wait.arguments.items()}
+            for word, wait in self.parametric_waits.items()
+        }
+        return CellFormulas(tuple(recorded), signal, reporting, factor, parameters, rate, waits)
 
     @property
     def formulas(self) -> list[Expr]:
@@ -132,15 +139,23 @@ class Series:
         return list(self.formulas_by_cell.recorded)
 
     @property
-    def waits(self) -> dict[str, Delay]:
+    def waits(self) -> dict[str, Wait]:
         """Its `delay` and its `stay`, if it has them."""
         given = {"delay": self.delay, "stay": self.stay}
-        return {key: each for key, each in given.items() if each and each.mean != 0}
+        if isinstance(self.delay, Delay) and self.delay.mean == 0:
+            del given["delay"]
+        return {key: each for key, each in given.items() if each}
 
     @property
-    def estimated_waits(self) -> tuple[str, ...]:
-        """The keys whose distributions depend on parameters."""
-        return ()
+    def parametric_waits(self) -> dict[str, ParametricWait]:
+        """Those of its `delay`, `stay` and `truncation` that depend on parameters."""
+        given = {**self.waits, "truncation": self.truncation}
+        return {key: each for key, each in given.items() if isinstance(each, ParametricWait)}
+
+    @property
+    def is_convolved(self) -> bool:
+        """Whether its `delay` or its `stay` depends on parameters."""
+        return any(isinstance(each, ParametricWait) for each in self.waits.values())
 
     @property
     def has_periods(self) -> bool:
@@ -154,7 +169,12 @@ class Series:
 
     def identity(self) -> str:
         """A text that differs between any two series whose values may differ."""
-        tables = [(each.lags.tolist(), each.probabilities.tolist()) for each in self.waits.values()]
+        tables = [
+            (each.lags.tolist(), each.probabilities.tolist())
+            if isinstance(each, Delay)
+            else (each.family, {name: text(value) for name, value in each.arguments.items()})
+            for each in self.waits.values()
+        ]
         formulas = [self.formula, self.reporting, *self.weekday, *self.noise_parameters.values()]
         names = [self.name, *(loop.dimension for loop in self.loops), *self.waits]
         choices = [self.is_incidence, self.averages, self.initial_rate is None, self.noise]
@@ -262,14 +282,35 @@ class Series:
         times = [ends, cells.read_times]
         if self.initial_rate is not None:
             times.append(np.zeros(1))
-        if self.has_periods:
+        if self.is_convolved:
+            times.append(regular_times(cells, dt, coarse))
+        elif self.has_periods:
+            assert isinstance(self.delay, Delay)
             times.append(self.delay.needs(merged(cells.ends, cells.starts), dt, coarse))
         elif self.stay is not None:
-            outer, inner = self.waits_in_order(self.stay)
+            assert isinstance(self.delay, Delay)
+            outer, inner = self.waits_in_order()
             times.append(self.delay.needs(cells.read_times, dt, coarse))
             times.append(inner.needs(merged(outer.needs(cells.read_times)), dt, coarse))
         return merged(*times)
 
-    def waits_in_order(self, stay: Delay) -> tuple[Delay, Delay]:
+    def waits_in_order(self) -> tuple[Delay, Delay]:
         """The delay and the stay, with a fixed one first: it only shifts the times of the other."""
-        return (self.delay, stay) if self.delay.is_fixed else (stay, self.delay)
+        assert isinstance(self.delay, Delay) and isinstance(self.stay, Delay)
+        return (self.delay, self.stay) if self.delay.is_fixed else (self.stay, self.delay)
+
+
+def regular_times(cells: Cells, dt: float | None, coarse: bool) -> Array:
+    """The evenly spaced times on which parametric waits act. They include evenly spaced rows."""
+    edges = merged(0, cells.starts, cells.ends)
+    last = edges[-1] or 1.0
+    gaps = np.diff(merged(cells.starts, cells.ends))
+    unit = 1.0 if not (edges % 1).any() or not len(gaps) else gaps.min()
+    if coarse:
+        wanted = np.clip(unit, last / 512, last / 64)
+    else:
+        wanted = np.clip(unit / 2, last / 2048, last / 256)
+    step = unit * power_of_two(wanted / unit)
+    if dt:
+        step = dt * max(1, step // dt)
+    return np.linspace(0, last, int(np.ceil(last / step - _SAME_LENGTH)) + 1)

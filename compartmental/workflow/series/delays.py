@@ -127,12 +127,6 @@ class Delay:
         mass, moment = self._partial_sums
         return np.asarray(x * mass[below] - moment[below])
 
-    def mean_cdf(self, low: Array, high: Array) -> Array:
-        """The mean of the CDF over each interval. It is 1 for an interval at infinity."""
-        with np.errstate(invalid="ignore"):
-            means = (self.integrated_cdf(high) - self.integrated_cdf(low)) / (high - low)
-        return np.where(np.isinf(high), 1, means).clip(0, 1)
-
     @cached_property
     def _partial_sums(self) -> tuple[Array, Array]:
         mass = np.append(0, np.cumsum(self.probabilities))

@@ -17,6 +17,7 @@ from compartmental.expressions.tree import (
     Expr,
     Loop,
     Number,
+    Position,
     Ref,
     Slot,
     Subscript,
@@ -68,6 +69,8 @@ class CellFormulas:
     """The parameters of the noise."""
     initial_rate: int | None
     """With `history: steady`, the position in `recorded` of the rate of the incidence."""
+    waits: Mapping[str, Mapping[str, Expr]]
+    """For each key that holds a `ParametricWait`, its arguments. They are constant in a run."""
 
     @cached_property
     def slots_read_in_cells(self) -> set[int]:
@@ -193,8 +196,14 @@ def _rate(count: Ref, definition: Definition) -> Expr:
         ]
         labels = definition.group(group.dimension)
         rate = chosen_by(over(group), members, labels) if group in named else add(*members)
+        if group in named and not named[group].variable:
+            rate = members[named.pop(group).offset]
     for loop in reaction.loops:
-        if loop not in named and loop != group:
+        subscript = named.get(loop)
+        if subscript is not None and not subscript.variable:  # it is one label
+            rate = call("if", call("==", Position(over(loop)), Position(subscript)), rate, ZERO)
+            rate = Sum(rate, loop)
+        elif subscript is None and loop != group:
             rate = Sum(rate, loop)
     rate = _with_private_indices(rate)
     following = {}
@@ -203,9 +212,6 @@ def _rate(count: Ref, definition: Definition) -> Expr:
             rate = reindexed(rate, subscript.variable, {_private(loop).variable: subscript.column})
         elif subscript.variable:
             following[_private(loop).variable] = subscript
-        else:
-            where = {_private(loop).variable: subscript.offset}
-            rate = at_stratum(rate, where, definition.dimensions)
 
     def follow(inner: Subscript) -> Subscript:
         if (outer := following.get(inner.variable)) is None:

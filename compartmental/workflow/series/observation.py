@@ -8,7 +8,8 @@ With F for `Series.formulas_by_cell`, it states that
     parameter[row] = mean over its cells of F.parameters[name], weighted by `shares`
 
 where each formula is read at the grid position `read_at[cell]`. For a prevalence, the count is
-`shares`. Nothing in this structure depends on the values of parameters.
+`shares`. Nothing in this structure depends on the values of parameters. A `delay` or a `stay` that
+does is a convolution, which comes before `weights`.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,9 +28,10 @@ from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import ONE
 from compartmental.plugin.noise import Noise
 from compartmental.spec.model import definition_of
-from compartmental.workflow.series.definition import Cells, Series
-from compartmental.workflow.series.delays import merged, positions
+from compartmental.workflow.series.definition import Cells, Series, Wait, regular_times
+from compartmental.workflow.series.delays import Delay, merged, positions
 from compartmental.workflow.series.formulas import COLUMN, EXPECTED, PUBLISHED, WEEKDAY, value_of
+from compartmental.workflow.series.parametric import WaitCases, convolve, interpolation
 from compartmental.workflow.series.recorded import RecordedPaths, counting
 
 Recorded = Callable[[int], Array]
@@ -61,6 +63,15 @@ class Observation:
     """For an incidence: cells by times of the grid."""
     history: Array | None = None
     """With `history: steady`: what a unit rate before time 0 adds to the count of each cell."""
+    regular: Array | None = None
+    """If the series `is_convolved`: the positions in the grid of evenly spaced times from 0. The
+    columns of `weights` are then these times, and `counts` allows for any history."""
+    step: float = 0.0
+    """The spacing of those times."""
+    steady: Array = field(default_factory=lambda: np.zeros(0))
+    """What each cell counts at a constant unit rate; with `stay`, for each unit of its mean."""
+    ages: tuple[Array, Array] | None = None
+    """If `truncation` is parametric: how long before `as_of` each cell's row ends and starts."""
 
     @classmethod
     def on_grid(
@@ -71,6 +82,7 @@ class Observation:
         starts: Array,
         *,
         dt: float | None = None,
+        coarse: bool = False,
         as_of: Array | None = None,
     ) -> Observation:
         """Build it, in a time that is linear in the number of rows.
@@ -81,6 +93,7 @@ class Observation:
             ends: The time of each row.
             starts: The start of each row's period.
             dt: The time step that was given to `Series.needs`.
+            coarse: What was given to `Series.needs` for that.
             as_of: For `truncation`, the time up to which each row's counts had been published.
                 Infinity gives the final count.
         """
@@ -91,18 +104,30 @@ class Observation:
             assert series.calendar is not None
             days = np.floor((cells.starts + cells.ends) / 2)
             data[WEEKDAY] = (days + series.calendar.moment(0).weekday()) % 7
+        ages = None
         if series.truncation:
             assert as_of is not None
-            data[PUBLISHED] = series.truncation.mean_cdf(as_of - ends, as_of - starts)[rows]
-        weights = _count_weights(series, cells, grid) if series.is_incidence else None
-        history = None
-        if weights is not None and series.initial_rate is not None:
-            # At a constant unit rate the cumulative count is the time. The history supplies
-            # whatever that leaves missing from the steady state.
-            steady = series.stay.mean * cells.shares if series.stay else cells.ends - cells.starts
-            history = np.maximum(steady - weights @ grid, 0)
+            ages = (as_of - ends)[rows], (as_of - starts)[rows]
+            if isinstance(series.truncation, Delay):
+                data[PUBLISHED] = _mean_cdf(series.truncation, *ages)
+                ages = None
         read_at = positions(grid, cells.read_times)
-        return cls(series, cells.first, read_at, cells.shares, data, weights, history)
+        steady = cells.shares if series.stay else cells.ends - cells.starts
+        found = cls(series, cells.first, read_at, cells.shares, data, steady=steady, ages=ages)
+        if series.is_convolved:
+            times = regular_times(cells, dt, coarse)
+            weights = _interpolating_weights(series, cells, times)
+            return replace(found, weights=weights, regular=positions(grid, times), step=times[1])
+        if not series.is_incidence:
+            return found
+        weights = _count_weights(series, cells, grid)
+        if series.initial_rate is None:
+            return replace(found, weights=weights)
+        # At a constant unit rate the cumulative count is the time. The history supplies whatever
+        # that leaves missing from the steady state.
+        if isinstance(series.stay, Delay):
+            steady = steady * series.stay.mean
+        return replace(found, weights=weights, history=np.maximum(steady - weights @ grid, 0))
 
     def with_columns(self, columns: Mapping[str, Array]) -> Observation:
         """A copy with the columns of the data that its formulas read, each given by row."""
@@ -117,6 +142,38 @@ class Observation:
     def cells_of(self, row: int) -> slice:
         return slice(*self.first_cell[row : row + 2].tolist())
 
+    def counts(self, cumulative: Array, recorded: Recorded, initial_rate: Array | None) -> Array:
+        """What each cell counts, given the cumulative incidence by time of the grid and case."""
+        assert self.weights is not None
+        if self.regular is None:
+            return np.asarray(self.weights @ cumulative)
+        times = self.step * np.arange(len(self.regular) + 1)[:, None]
+        counts = cumulative[self.regular]
+        if initial_rate is not None:  # the steady part is taken out here, and added at the end
+            counts = counts - initial_rate * times[:-1]
+        waits = {word: self._wait(word, recorded) for word in self.series.waits}
+        if "delay" in waits:
+            counts = convolve(counts, waits["delay"].integrated_cdf(times), self.step)
+        if "stay" in waits:
+            counts = counts - convolve(counts, waits["stay"].integrated_cdf(times), self.step)
+        counts = self.weights @ counts
+        if initial_rate is None:
+            return np.asarray(counts)
+        mean_stay = waits["stay"].mean if "stay" in waits else 1
+        return np.asarray(counts + self.steady[:, None] * initial_rate * mean_stay)
+
+    def _wait(self, word: str, recorded: Recorded) -> Delay | WaitCases:
+        wait: Wait = getattr(self.series, word)
+        if isinstance(wait, Delay):
+            return wait
+        arguments = self.series.formulas_by_cell.waits[word]
+        return wait.at(
+            {
+                name: value_of(each, lambda k: recorded(k)[:1], {})
+                for name, each in arguments.items()
+            }
+        )
+
     def distribution(
         self,
         recorded: Recorded,
@@ -128,7 +185,7 @@ class Observation:
 
         Args:
             recorded: The values of the model's formulas at `read_at`.
-            counts: For an incidence, `weights` times its cumulative count: by cell and case.
+            counts: For an incidence, what the method `counts` gives.
             initial_rate: If there is a `history`, the rate at time 0 in each case.
             row: The only row that is wanted. The other arguments then cover only its cells.
         """
@@ -136,6 +193,9 @@ class Observation:
         family = self.series.family
         cells = slice(None) if row is None else self.cells_of(row)
         data = {name: values[cells, None] for name, values in self.columns.items()}
+        if self.ages is not None:
+            ages = (each[cells, None] for each in self.ages)
+            data[PUBLISHED] = _mean_cdf(self._wait("truncation", recorded), *ages)
         rows = _ONE_CELL_EACH
         if not self.has_one_cell_per_row:
             first = self.first_cell if row is None else np.array([0, cells.stop - cells.start])
@@ -208,17 +268,36 @@ class _SeveralCells(_OneCellEach):
         return np.where(total > 0, expected / total, self.mean(factor))
 
 
+def _mean_cdf(wait: Delay | WaitCases, low: Array, high: Array) -> Array:
+    """The mean of the CDF over each interval. It is 1 for an interval at infinity."""
+    with np.errstate(invalid="ignore"):
+        means = (wait.integrated_cdf(high) - wait.integrated_cdf(low)) / (high - low)
+    return np.where(np.isinf(high), 1, means).clip(0, 1)
+
+
+def _interpolating_weights(series: Series, cells: Cells, times: Array) -> sparse.csr_array:
+    interpolated = partial(interpolation, len(times), times[1])
+    if series.stay is None:
+        return _compact(interpolated(cells.ends) - interpolated(cells.starts))
+    return _compact(sparse.diags_array(cells.shares) @ interpolated(cells.read_times))
+
+
 def _count_weights(series: Series, cells: Cells, grid: Array) -> sparse.csr_array:
     delay = series.delay
+    assert isinstance(delay, Delay)
     if series.stay is None:
         weights = delay.weights(grid, cells.ends) - delay.weights(grid, cells.starts)
     else:
-        outer, inner = series.waits_in_order(series.stay)
+        outer, inner = series.waits_in_order()
         between = merged(outer.needs(cells.read_times))
         left = outer.weights(between, cells.read_times) @ inner.weights(grid, between)
         present = delay.weights(grid, cells.read_times) - left
         weights = sparse.diags_array(cells.shares) @ present
-    weights = sparse.csr_array(weights)
+    return _compact(weights)
+
+
+def _compact(matrix: sparse.sparray) -> sparse.csr_array:
+    weights = sparse.csr_array(matrix)
     weights.eliminate_zeros()
     weights.sort_indices()
     return weights
@@ -246,13 +325,14 @@ def along_paths(observation: Observation, paths: RecordedPaths) -> RowDistributi
         values = np.broadcast_to(values, (rows, int(np.prod(shape))))
         return np.moveaxis(values.reshape(rows, *shape), 0, 1)
 
-    counts = None
-    if observation.weights is not None:
-        counts = observation.weights @ by_time(cumulative_incidence(series, paths))
     rate = None
     if formulas.initial_rate is not None:
         rate = recorded(formulas.initial_rate, np.zeros(1, int))
+    counts = None
     with np.errstate(all="ignore"):
+        if series.is_incidence:
+            cumulative = by_time(cumulative_incidence(series, paths))
+            counts = observation.counts(cumulative, recorded, rate)
         expected, parameters = observation.distribution(recorded, counts, rate)
     parameters = {name: by_path(values) for name, values in parameters.items()}
     return RowDistribution(np.array(by_path(expected)), parameters)
@@ -267,6 +347,11 @@ def values_along(
     """
     series = observation.series
     expected, parameters = along_paths(observation, paths)
+    if series.is_convolved and np.isnan(expected).any():
+        raise CompartmentalError(
+            f"the `{'` or `'.join(series.parametric_waits)}` of '{series.name}' is not valid",
+            "Keep its mean, its spread and its shape above 0.",
+        )
     if series.family is None or seed is None:
         return expected
     # Differences of large cumulative counts can leave an empty period just under 0.

@@ -7,6 +7,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
 
 from compartmental.errors import CompartmentalError, Problems, suggest
 from compartmental.expressions.functions import COMPARISONS
@@ -31,7 +32,7 @@ from compartmental.files.nodes import Node, Scalar
 from compartmental.plugin.noise import Noise
 from compartmental.plugin.registry import discover
 from compartmental.schemas.fields import FieldTable
-from compartmental.schemas.series import SIGNAL_KEYS, STUDY_SERIES_KEYS
+from compartmental.schemas.series import FIT_SERIES_KEYS, SIGNAL_KEYS, STUDY_SERIES_KEYS
 from compartmental.spec.definition import TIME, TOTAL, Definition, Quantity
 from compartmental.spec.dimensions import key_loops
 from compartmental.spec.field_values import read_field
@@ -207,7 +208,7 @@ class SeriesEntry:
         if word == "weekday":
             return replace(series, weekday=self._weekday(node))
         if word == "truncation":
-            return replace(series, truncation=read_wait(word, node))
+            return replace(series, truncation=read_wait(word, node, partial(self._constant, word)))
         if word == "prevalence":
             return replace(series, formula=self._formula(word))
         if word == "incidence":
@@ -215,9 +216,9 @@ class SeriesEntry:
         if word == "reporting":
             return replace(series, reporting=self._reporting())
         if word == "delay":
-            return replace(series, delay=read_wait(word, node))
+            return replace(series, delay=read_wait(word, node, partial(self._constant, word)))
         if word == "stay":
-            return replace(series, stay=read_wait(word, node))
+            return replace(series, stay=read_wait(word, node, partial(self._constant, word)))
         if word == "read_time":
             return replace(series, averages=read_field(SIGNAL_KEYS[word], node) == "average")
         if series.family and word in series.family.parameters:
@@ -237,6 +238,17 @@ class SeriesEntry:
         written = re.sub(r"\[([^][]*)\]", without_own_indices, written)
         label = f"{word} of {written}"
         return f"reported {label}" if "reporting" in self.fields else label
+
+    def _constant(self, word: str, node: Node) -> Expr:
+        """An argument of a waiting time."""
+        formula = replace(self, columns=())._formula(word, node)
+        for ref in refs(formula):
+            if ref.name not in self.definition.parameters or dependence([ref], self.definition):
+                node.fail(
+                    f"`{word}` cannot use '{ref.name}', which is not a constant parameter",
+                    "For a wait that changes over time, write it into the model as a compartment.",
+                )
+        return formula
 
     def _weekday(self, node: Node) -> tuple[Expr, ...]:
         items = node.as_list()
@@ -260,7 +272,7 @@ class SeriesEntry:
         if not refs(formula) and not self.loops:
             return Number(read_number(node, f"`{word}`", definition.start))
         data = {name: COLUMN + name for name in self.columns}
-        if word not in SIGNAL_KEYS:
+        if word not in FIT_SERIES_KEYS:  # it is a parameter of the noise
             data.setdefault("expected", EXPECTED)
 
         def renamed(ref: Ref) -> Ref:

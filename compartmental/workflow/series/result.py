@@ -13,16 +13,17 @@ from compartmental.analysis.result_states import ResultStates
 from compartmental.compiler.network import compile_model
 from compartmental.errors import CompartmentalError, Problems, warn
 from compartmental.expressions.evaluation import Array
-from compartmental.expressions.tree import Number
+from compartmental.expressions.tree import Number, refs
 from compartmental.files.nodes import from_python
 from compartmental.plugin.grid import output_times
 from compartmental.plugin.options import TimeOptions
 from compartmental.results.provenance import model_of
-from compartmental.spec.model import Model
+from compartmental.spec.model import Model, definition_of
+from compartmental.spec.rules import changing
 from compartmental.times import Calendar
 from compartmental.workflow.series import checks
 from compartmental.workflow.series.definition import Series
-from compartmental.workflow.series.delays import merged, positions
+from compartmental.workflow.series.delays import Delay, merged, positions
 from compartmental.workflow.series.observation import Observation, values_along
 from compartmental.workflow.series.read import read_series
 from compartmental.workflow.series.recorded import RecordedPaths, watching
@@ -30,7 +31,6 @@ from compartmental.workflow.series.recorded import RecordedPaths, watching
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
-_INTERPOLATED = "interpolated"
 _REMEDY = "Give what `run` returns for a backend that gives paths; select only times and runs."
 
 
@@ -80,11 +80,12 @@ def _evaluated(series: Series, result: Dataset, model: Model, paths: RecordedPat
     _check_times(series, ends, paths.times)
     checks.warn_of_long_first_period(series, ends, starts)
     checks.check_rows(series, model, ends, starts)
-    if series.averages:
+    if series.averages or series.is_convolved:
         # The edges of the rows must be output times. The times inside them are interpolated.
         positions(paths.times, merged(ends, starts))
-        Observation.on_grid(replace(series, averages=False), paths.times, ends, starts)
-        paths = _paths(_interpolated(result, model, series.needs(ends, starts)), model, paths.model)
+        if not series.is_convolved:
+            Observation.on_grid(replace(series, averages=False), paths.times, ends, starts)
+        paths = _inside_rows(series, result, model, series.needs(ends, starts))
     observation = Observation.on_grid(series, paths.times, ends, starts)
     if not isinstance(series.reporting, Number):
         largest = checks.largest_reporting(series, paths, observation.read_at, {})
@@ -123,6 +124,15 @@ def _rows(series: Series, result: Dataset, model: Model) -> tuple[Array, Array]:
     return ends[kept], starts[kept]
 
 
+def _inside_rows(series: Series, result: Dataset, model: Model, times: Array) -> RecordedPaths:
+    """Interpolated paths, along which the variables that a series reads are computed again."""
+    result = _interpolated(result, model, times)
+    read = {ref.name for formula in series.formulas for ref in refs(formula)}
+    watched = watching(model, series.formulas)
+    recompute = not read.isdisjoint({*model.variables, *changing(definition_of(model))})
+    return _paths(result, model, watched, recompute)
+
+
 def _interpolated(result: Dataset, model: Model, times: Array) -> Dataset:
     """The result with these times too. Counts are joined by straight lines, and the rest holds."""
     output = result["time"].values.astype(float)
@@ -136,7 +146,7 @@ def _interpolated(result: Dataset, model: Model, times: Array) -> Dataset:
     share = held["time"].copy(data=(times - output[before]) / np.where(steps > 0, steps, 1))
     for name in (*model.compartments, *model.reactions):
         held[name] = held[name] + (following[name] - held[name]) * share
-    return held.assign_attrs({_INTERPOLATED: 1})
+    return held
 
 
 def _step(result: Dataset, model: Model) -> float | None:
@@ -153,7 +163,7 @@ def _is_first_output(result: Dataset, time: float) -> bool:
     return times[0] == time and "resumed_at" not in result.attrs
 
 
-def _paths(result: Dataset, model: Model, watched: Model) -> RecordedPaths:
+def _paths(result: Dataset, model: Model, watched: Model, recompute: bool = False) -> RecordedPaths:
     labels = compile_model(model).labels
     leading = [dim for dim in ("run", "time") if dim in result.dims]
     arrays = {}
@@ -167,7 +177,7 @@ def _paths(result: Dataset, model: Model, watched: Model) -> RecordedPaths:
             ) from None
         arrays[name] = array if "run" in leading else array[None]
     times = result["time"].values.astype(float)
-    if _INTERPOLATED in result.attrs and watched.variables:
+    if recompute:
         arrays |= _variables(result, watched)
     elif watched is not model:
         arrays = _variables(result, watched) | arrays
@@ -193,7 +203,7 @@ def _check_times(series: Series, ends: Array, grid: Array) -> None:
         )
     step = np.diff(grid).max(initial=0)
     for delay in series.waits.values():
-        if 0 < delay.spread < step:
+        if isinstance(delay, Delay) and 0 < delay.spread < step:
             warn(
                 f"output times {step:g} apart are too far for the delays of '{series.name}'",
                 f"Run the model with a `step` of {delay.spread / 4:.1g} or less.",
