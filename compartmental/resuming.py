@@ -67,6 +67,11 @@ def ending_of(result: Any, network: Network) -> Ending:
         values = result.sel(time=time) if "time" in result.dims else result
     else:
         values = result.rename({n: n[: -len(FINAL)] for n in result if n.endswith(FINAL)})
+    return ending_at(values, attributes, network, time)
+
+
+def ending_at(values: Dataset, attributes: Any, network: Network, time: float) -> Ending:
+    """The ending of runs of `network`, from their result's values at its last time."""
     values = values if "run" in values.dims else values.expand_dims("run")
     frames = np.repeat(network.frame(compact=True)[None], values.sizes["run"], axis=0)
     frames[:, 0] = time
@@ -108,10 +113,18 @@ def _by_run(values: Dataset, name: str, network: Network) -> Array:
         _refuse(f"it does not hold the path of all of '{name}'", "Give a whole result of paths.")
 
 
-def resume(network: Network, backend: Backend, options: Any, ending: Ending) -> Dataset:
+def resume(
+    network: Network,
+    backend: Backend,
+    options: Any,
+    ending: Ending,
+    check_initial_counts: bool = True,
+) -> Dataset:
     """Simulate the later part of each run. Counts and epidemic quantities include both parts."""
     network = without_equilibrium(network)
     frames = _starts(network, backend, options, ending)
+    if check_initial_counts:
+        warn_of_new_starts(ending.network, network)
     if backend.stepper:
         # Derive a new seed, so that reusing the first part's seed does not repeat its numbers.
         entropy = [options.seed, np.float64(ending.time).view(np.uint64)]
@@ -152,7 +165,6 @@ def _starts(network: Network, backend: Backend, options: Any, ending: Ending) ->
             "Choose one with `result.sel(run=[0])`, or resume them all on a stochastic backend.",
         )
     frames = carried_frames(ending.network, ending.frames, network)
-    _warn_of_new_starts(ending.network, network)
     fill_counters(network, frames[:, network.state_slots], partial(_count_so_far, ending, network))
     if not backend.compact_frames:
         shared = network.frame()[frames.shape[1] :]
@@ -160,7 +172,7 @@ def _starts(network: Network, backend: Backend, options: Any, ending: Ending) ->
     return np.repeat(frames, wanted // runs, axis=0)
 
 
-def _warn_of_new_starts(old: Network, new: Network) -> None:
+def warn_of_new_starts(old: Network, new: Network) -> None:
     """Warn of a changed initial count: it looks like a way to seed, but has no effect."""
     own = definition_of(new.model)
     earlier, later = constants_of(old.model), constants_of(new.model)

@@ -19,6 +19,7 @@ from compartmental.plugin.options import TimeOptions
 from compartmental.results.summary import figure
 from compartmental.spec.definition import Definition
 from compartmental.spec.model import Model
+from compartmental.studies.fitted import FittedSample
 from compartmental.times import Calendar
 from compartmental.workflow.series.definition import Series
 
@@ -77,6 +78,8 @@ class Scenario:
     """The parameters that it adds to the model. A sweep may replace their values."""
     changes: dict[str, Any] = field(default_factory=dict)
     """Its changes as the file writes them, for the report."""
+    steps: tuple[str, ...] = ()
+    """The keys of the steps of a fit's walks, which the sample sets in this scenario."""
 
 
 @dataclass(frozen=True)
@@ -128,6 +131,9 @@ class Sample:
     """The columns of a table from which each draw takes one row."""
     source: str = ""
     """That table's file, as it is written."""
+    rows: int = 0
+    """The number of that table's rows."""
+    fitted: FittedSample | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -255,6 +261,12 @@ class Study:
             name: each.periods(full_run) if each.every else each.periods(output, spacing)
             for name, each in self.series.items()
         }
+
+    @property
+    def resumed_at(self) -> float:
+        """The time from which the scenarios act: that of a fit's last observation, or else 0."""
+        fitted = self.sample and self.sample.fitted
+        return fitted.past.time if fitted and fitted.past else 0.0
 
     @property
     def draws(self) -> int:

@@ -141,7 +141,8 @@ def _optimise(results: StudyResults, executor: Executor, journal: Journal) -> se
 
 
 def _files(checked: Study) -> list[str]:
-    wanted = len(checked.scenarios) > 1, checked.sample, checked.series, checked.economics
+    sampled = checked.sample and checked.sample.names
+    wanted = len(checked.scenarios) > 1, sampled, checked.series, checked.economics
     more = [name for name, is_wanted in zip(_SOMETIMES, wanted, strict=True) if is_wanted]
     return ["summary.csv", "found.csv", *more, "results.nc", "report.html"]
 

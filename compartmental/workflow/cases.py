@@ -102,7 +102,7 @@ class Solver:
                 more["first_run"] = int(first_runs[case])
             try:
                 changed = compile_with(model, {k: float(v[case]) for k, v in values.items()}).model
-                solved = _from_dataset(self.job(changed, **more).run(), case, self.backend)
+                solved = from_dataset(self.job(changed, **more).run(), case, self.backend)
             except Exception as error:
                 solved = Solved(cases[:0], {case: error})
             yield solved
@@ -166,7 +166,7 @@ def constants(model: Model, within: Definition, values: Mapping[str, Array]) -> 
     return constants_with(model, values, within)
 
 
-def _from_dataset(result: Dataset, case: int, backend: Backend) -> Solved:
+def from_dataset(result: Dataset, case: int, backend: Backend) -> Solved:
     solved = Solved(np.array([case]), of_means=backend.gives != "paths")
     for name, variable in result.variables.items():
         if variable.dtype.kind in "fiub" and name not in ("run", "time"):

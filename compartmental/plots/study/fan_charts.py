@@ -12,7 +12,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from compartmental.expressions.evaluation import Array
-from compartmental.plots.axes import COLOURS, INK, draw_bands, label, shade, style_axes
+from compartmental.plots.axes import (
+    COLOURS,
+    FAINT,
+    INK,
+    draw_bands,
+    draw_data,
+    label,
+    shade,
+    style_axes,
+)
 from compartmental.plots.figures import Picture, add_legend, panel_grid
 from compartmental.plots.study.labels import MOST_COLOURS, time_axis
 
@@ -53,6 +62,10 @@ def fan_charts(results: StudyResults) -> Iterator[Picture]:
         if any(results.spans(group) for group in groups):
             caption += f" Grey marks interventions{'' if is_apart else ' of any scenario'}"
             caption += ", while they are in force in most runs."
+        if any(_observed(study, series, stratum)[0].size for stratum in strata):
+            caption += " Dots are the data of the fit."
+        if study.resumed_at:
+            caption += " The scenarios continue from the fitted state at the dashed line."
         if len(strata) < count:
             caption += f" Of {count:,} strata, these {len(strata)} have the highest peaks."
         if len(groups) < math.prod(study.shape[1:-1]) or len(strata) < count:
@@ -93,9 +106,11 @@ def _side_by_side(
     filled = max(0.5, 0.97 - 0.06 * max(map(len, spans.values())))  # the rest is for their names
     for ax, (k, group) in cells:
         draw_bands(ax, times, values[group][:, k].T, COLOURS[group[1]])
+        _draw_fit(ax, study, series, strata[k])
         ax.set_title(label(", ".join(filter(None, [_name(study, group), strata[k]]))), fontsize=11)
     for ax, (k, group) in cells:
-        if (top := np.nanmax([np.nan_to_num(each[:, k]) for each in values.values()])) > 0:
+        top = np.nanmax([np.nan_to_num(each[:, k]) for each in values.values()])
+        if (top := _observed(study, series, strata[k])[1].max(initial=top)) > 0:
             ax.set_ylim(top=min(top / filled, 1e300))
         _finish(ax, study, series)
         shade(ax, spans[group])
@@ -113,12 +128,41 @@ def _overlaid(
     for k, ax in enumerate(axes):
         for (group, own), colour in zip(values.items(), COLOURS, strict=False):
             draw_bands(ax, times, own[:, k, kept].T, colour, label(_name(study, group)))
+        _draw_fit(ax, study, series, strata[k])
         ax.set_title(label(strata[k]), fontsize=10)
         _finish(ax, study, series)
         for start, end in sorted(spans):
             ax.axvspan(start, min(end, times[-1]), color=INK, alpha=0.05, lw=0, zorder=0)
     add_legend(figure)
     return figure
+
+
+def _draw_fit(ax: Axes, study: Study, series: Series, stratum: str) -> None:
+    times, values = _observed(study, series, stratum)
+    if len(times):
+        draw_data(ax, times, values)
+    if study.resumed_at:
+        ax.axvline(study.resumed_at, color=FAINT, lw=0.9, ls="--")
+
+
+def _observed(study: Study, series: Series, stratum: str) -> tuple[Array, Array]:
+    """The data of the fit's series of the same name, with counts added up into these periods.
+
+    A period is left out unless the rows of the data fill it exactly.
+    """
+    data = study.sample.fitted.data if study.sample and study.sample.fitted else {}
+    title = f"{series.name}[{stratum}]" if stratum else series.name
+    times, values = data.get(title, (np.zeros(0), np.zeros(0)))
+    if not series.has_periods or len(np.unique(times)) < 2:
+        return times, values
+    ends, starts = study.periods[series.name]
+    length = np.median(np.diff(np.unique(times)))
+    if np.isclose(length, np.median(ends - starts), rtol=0.1):  # months differ by that much
+        return times, values
+    tolerance = 1e-6 * length
+    inside = (times - length > starts[:, None] - tolerance) & (times < ends[:, None] + tolerance)
+    is_full = np.isclose(inside.sum(axis=1) * length, ends - starts)
+    return ends[is_full], (inside @ values)[is_full]
 
 
 def _finish(ax: Axes, study: Study, series: Series) -> None:

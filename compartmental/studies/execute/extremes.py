@@ -52,7 +52,8 @@ def as_peak(
     """
     model = Model(replace(definition_of(task.model), infected=names))
     highest = np.full((task.count, task.runs), np.nan)
-    for solved in replace(task, model=model).solve(solver, failures, times):
+    past = task.past and replace(task.past, counts_in_peak=False)
+    for solved in replace(task, model=model, past=past).solve(solver, failures, times):
         highest[solved.cases] = solved.arrays["peak"].reshape(-1, task.runs)
     return highest
 
@@ -76,8 +77,8 @@ def by_zooming(
     for cases in np.array_split(np.arange(task.count), math.ceil(task.count / _CASES_AT_ONCE)):
         some = task.only(cases)
         failed: dict[int, str] = {}
-        times = merged(np.linspace(0, until, _FIRST_STEPS + 1))
-        step = until / _FIRST_STEPS
+        times = merged(np.linspace(task.start, until, _FIRST_STEPS + 1))
+        step = (until - task.start) / _FIRST_STEPS
         for _ in range(_ROUNDS):
             best_times = [np.array([until])]
             for solved in some.solve(solver, failed, times):
@@ -89,7 +90,7 @@ def by_zooming(
             around = np.add.outer(
                 np.concatenate(best_times), np.linspace(-step, step, 2 * _ZOOM + 1)
             )
-            times = merged(around.clip(0, until))
+            times = merged(around.clip(task.start, until))
             step /= _ZOOM
         failures |= {int(cases[case]): why for case, why in failed.items()}
     return highest

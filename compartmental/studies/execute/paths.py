@@ -9,7 +9,7 @@ import numpy as np
 
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
-from compartmental.expressions.tree import ZERO, Expr, Number, negate
+from compartmental.expressions.tree import Expr, Number, negate
 from compartmental.spec.model import definition_of
 from compartmental.studies.definition import PathOutcome, given_step
 from compartmental.studies.execute import extremes
@@ -117,9 +117,10 @@ class PathReader:
         for name, each in self.outcomes.items():
             if each.function not in ("at", "integral"):
                 continue
-            written = each.times or (ZERO, Number(until))
+            written = each.times or (Number(task.start), Number(until))
             rows = np.array([np.broadcast_to(known.of(time), task.count) for time in written])
-            is_known = (rows >= 0) & (rows <= until)
+            first = task.start if each.function == "integral" else 0
+            is_known = (rows >= first) & (rows <= until)
             last, why = until, "outside the run"
             if each.series:
                 ends = task.periods[each.series][0]
@@ -169,7 +170,8 @@ class PathReader:
             paths = RecordedPaths(paths.model, self.task.periods[name][0], {name: series[name]})
         path = paths.of(_rising(outcome), scope=scope)
         if at is None:
-            return np.asarray(path.max(axis=1))
+            is_later = paths.times > self.task.start if self.task.past else True
+            return np.asarray(path.max(axis=1, where=is_later, initial=-np.inf))
         return np.asarray(path[np.arange(len(path)), positions(paths.times, at)])
 
 

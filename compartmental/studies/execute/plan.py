@@ -30,7 +30,7 @@ from compartmental.studies.execute import evaluate
 from compartmental.studies.execute.integrals import MOST_TIMES
 from compartmental.studies.execute.root_finding import find
 from compartmental.studies.execute.task import StudyTask
-from compartmental.studies.read.sample import draw, with_integer_counts
+from compartmental.studies.read.sample import chosen_rows, draw, with_integer_counts
 from compartmental.studies.read.scenarios import target
 from compartmental.workflow.cases import can_batch
 from compartmental.workflow.execution.journal import software
@@ -77,6 +77,12 @@ class StudyPlan:
     def __init__(self, study: Study, seed: int, with_curves: bool) -> None:
         self.study, self.seed = study, seed
         self.drawn = with_integer_counts(draw(study.sample, seed), study) if study.sample else {}
+        self._steps: dict[str, Array] = {}
+        self._past = None
+        if study.sample and (fitted := study.sample.fitted):
+            rows = chosen_rows(study.sample, seed)
+            self._steps = fitted.steps(rows, seed)
+            self._past = fitted.past and fitted.past.only(rows)
         self._settable = [
             [key for key in study.varied if target(scenario.model, key)]
             for scenario in study.scenarios
@@ -116,10 +122,12 @@ class StudyPlan:
             options |= {"step": None, "times": method.times(study.model).tolist()}
         # Scenarios and swept values share their streams; each draw has streams of its own.
         draws = np.asarray(part.cases) % study.draws
+        steps = {key: self._steps[key][draws] for key in scenario.steps}
+        past = self._past and self._past.only(draws)
         if study.sample:  # Saltelli's mixed draws keep the streams of A, like its other inputs
             draws = np.where(draws < study.sample.independent, draws, draws % study.sample.base)
         first_runs = draws * method.runs + part.runs.start
-        values = self.settings(part.scenario, part.cases, self.grid_of(part.searched))
+        values = self.settings(part.scenario, part.cases, self.grid_of(part.searched)) | steps
         task = StudyTask(
             compute=_COMPUTE[part.kind],
             scenario=scenario.name,
@@ -132,6 +140,7 @@ class StudyPlan:
             periods=study.periods,
             seed=self.seed if method.backend.stochastic or study.sample else None,
             search=part.search,
+            past=past,
             keeps_distribution=part.kind == "outcomes" and not study.varied,
         )
         is_baseline = part.kind == "outcomes" and part.scenario == 0
@@ -191,8 +200,14 @@ class StudyPlan:
             inputs += [search.vary, search.between, search.where, sides, search.tolerance]
         if task.baseline:
             inputs.append(self._key(replace(part, scenario=0, search=None), task.baseline))
+        arrays = [task.first_runs, *task.values.values()]
+        if past := task.past:
+            inputs += [past.digest, past.time]
+            arrays += past.values.values()
+            if past.histories is not None:
+                arrays.append(past.histories["run"].values)
         digest = hashlib.sha256(self._identity(part.method, part.scenario) + repr(inputs).encode())
-        for array in (task.first_runs, *task.values.values()):
+        for array in arrays:
             digest.update(array.tobytes())
         return digest.hexdigest()
 
@@ -243,7 +258,7 @@ class StudyPlan:
         for scenario, keys in zip(self.study.scenarios, self._settable, strict=True):
             network = compile_model(scenario.model)
             varied = [*keys, *(key for key in searched if target(scenario.model, key))]
-            if can_batch(method.backend, scenario.model, dict.fromkeys(varied)):
+            if not self._past and can_batch(method.backend, scenario.model, dict.fromkeys(varied)):
                 most = min(most, _BATCH_WORK // (network.work + 1))
             else:
                 singles = 1 if kind == "search" else _MOST_SINGLES

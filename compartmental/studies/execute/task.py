@@ -14,6 +14,8 @@ from compartmental.plugin.registry import Registry
 from compartmental.running import option_names
 from compartmental.spec.model import Model
 from compartmental.studies.definition import Scope, Search
+from compartmental.studies.execute.continuing import solve_continued
+from compartmental.studies.fitted import FittedPast
 from compartmental.workflow.cases import Solved, Solver
 from compartmental.workflow.execution.tasks import TaskResult, explain
 
@@ -40,6 +42,13 @@ class StudyTask:
     """What to compute instead of the study's outcomes and series, in a trial of a search."""
     baseline: StudyTask | None = None
     """The same cases and runs in the first scenario, if a formula needs them and is not in it."""
+    past: FittedPast | None = None
+    """With `resume: true`, the fitted past of each case."""
+
+    @property
+    def start(self) -> float:
+        """The time from which the task's own model is run."""
+        return self.past.time if self.past else 0.0
 
     @property
     def count(self) -> int:
@@ -51,8 +60,13 @@ class StudyTask:
 
     def only(self, cases: Array) -> StudyTask:
         values = {key: each[cases] for key, each in self.values.items()}
-        baseline = self.baseline and self.baseline.only(cases)
-        return replace(self, values=values, first_runs=self.first_runs[cases], baseline=baseline)
+        return replace(
+            self,
+            values=values,
+            first_runs=self.first_runs[cases],
+            baseline=self.baseline and self.baseline.only(cases),
+            past=self.past and self.past.only(cases),
+        )
 
     def perform(self, threads: int, registry: Registry) -> TaskResult:
         takes_threads = "threads" in option_names(registry.backend(self.backend))
@@ -70,7 +84,12 @@ class StudyTask:
         if times is not None:
             options = replace(options, record="paths", step=None, times=times.tolist())
         cases = np.arange(self.count)
-        for solved in solver.solve(self.model, options, self.values, cases, self.first_runs):
+        solutions = solver.solve(self.model, options, self.values, cases, self.first_runs)
+        if self.past:
+            solutions = solve_continued(
+                solver, self.model, options, self.values, self.first_runs, self.past
+            )
+        for solved in solutions:
             failures |= {case: explain(why) for case, why in solved.failures.items()}
             if len(solved.cases):
                 yield solved

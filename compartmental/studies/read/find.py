@@ -14,6 +14,7 @@ from compartmental.files.nodes import Mapping, Node, Scalar
 from compartmental.running import option_names
 from compartmental.schemas.study import FIND_KEYS, GOALS
 from compartmental.spec.numbers import read_formula, read_number
+from compartmental.spec.table_cells import split_cell_key
 from compartmental.studies.definition import (
     BackendChoice,
     Constraint,
@@ -149,6 +150,12 @@ class _SearchReader:
             with problems.gather():
                 require_settable(key, self.scenarios)
                 name = self._spelling(key.text.strip(), list(bounds))
+                walked = {split_cell_key(step)[0] for s in self.scenarios for step in s.steps}
+                if any(each.partition("[")[0] == name.partition("[")[0] for each in walked):
+                    key.fail(
+                        f"'{name}' follows the fit's random walk, so it cannot be varied",
+                        "Vary the factor of an intervention that scales it.",
+                    )
                 if name in bounds:
                     key.fail(f"'{name}' is varied twice", "Remove one of them.")
                 bounds[name] = between

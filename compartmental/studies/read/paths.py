@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -247,6 +248,12 @@ def check_paths(study: Study, fields: dict[str, Node]) -> None:
             fixed = [time.value for time in each.times if isinstance(time, Number)]
             if fixed != sorted(fixed):
                 node.fail(f"the times of `{name}` run backwards", "Give the earlier time first.")
+            if each.function == "integral" and min(fixed, default=math.inf) < study.resumed_at:
+                node.fail(
+                    f"`{name}` begins before the fit's last observation, at t = "
+                    f"{study.resumed_at:g}, from which the runs continue",
+                    "Give later limits. `count` and `at` can read the past.",
+                )
             for time in fixed:
                 until = min(m.horizon(study.model) for m in methods)
                 if not 0 <= time <= until:

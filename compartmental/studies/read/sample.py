@@ -11,7 +11,7 @@ from datetime import date
 import numpy as np
 
 from compartmental.compiler.network import compile_model
-from compartmental.errors import CompartmentalError, Problems, warn
+from compartmental.errors import CompartmentalError, Problems, suggest, warn
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import Number
 from compartmental.files.nodes import Mapping, Node, Scalar
@@ -22,6 +22,7 @@ from compartmental.spec.definition import Quantity
 from compartmental.spec.model import Model, definition_of, with_trial_values
 from compartmental.spec.numbers import read_count
 from compartmental.studies.definition import Sample, Scenario, Study
+from compartmental.studies.read.fitted import FitFolder
 from compartmental.studies.read.scenarios import target
 from compartmental.workflow.cases import constants
 from compartmental.workflow.distributions import EXAMPLE, read_distribution
@@ -31,24 +32,30 @@ METHODS = SAMPLE_KEYS["method"].choices
 _FIT_DRAWS = "draws.csv"
 
 
-def open_draws(node: Node | None) -> Table | None:
+DrawTable = Table | dict[str, Array]
+"""A table of draws, or the columns that a fit gives."""
+
+
+def open_draws(node: Node | None, fit: FitFolder | None) -> DrawTable | None:
     """The table that `from` names: a file, a fit's folder, or the settings of a data file."""
     source = node.entries.get("from") if isinstance(node, Mapping) else None
     if source is None or source.is_null:
         return None
+    if fit:
+        return fit.columns
     if isinstance(source, Mapping):
         return open_table(source.as_fields("`from`", TABLE_KEYS))
     if (path := source.as_path("`from`")).is_dir():
         if not (path / _FIT_DRAWS).exists():
             source.fail(
-                f"the folder '{path}' has no {_FIT_DRAWS}",
-                "Fit with `method: posterior`, which writes one, or name a table.",
+                f"the folder '{path}' has no {_FIT_DRAWS} and no fit.json",
+                "Name the output folder of a fit, or a table.",
             )
         source = Scalar(source.place, path, _FIT_DRAWS)
     return open_table({"file": source})
 
 
-def with_observed(model: Model, table: Table, sample: Node, series: Node | None) -> Model:
+def with_observed(model: Model, table: DrawTable, sample: Node, series: Node | None) -> Model:
     """Add a parameter for each column that only series use, such as a fitted reporting fraction.
 
     It holds the first row's value until a draw replaces that.
@@ -62,7 +69,7 @@ def with_observed(model: Model, table: Table, sample: Node, series: Node | None)
     known = {*own.quantities(), *own.reactions, *own.dimensions, "N", "t"}
     added = {
         name: Quantity((), Number(float(_numbers(table, name, model.start)[0])))
-        for name in table.columns
+        for name in _names(table)
         if name in words - known and name.isidentifier()
     }
     return Model(replace(own, parameters=own.parameters | added)) if added else model
@@ -70,7 +77,8 @@ def with_observed(model: Model, table: Table, sample: Node, series: Node | None)
 
 def read_sample(
     node: Node | None,
-    table: Table | None,
+    table: DrawTable | None,
+    fit: FitFolder | None,
     scenarios: tuple[Scenario, ...],
     start: date | None,
     problems: Problems,
@@ -86,15 +94,19 @@ def read_sample(
         needed = ("from",) if fields.keys() & {"from", "columns"} else ("draws", "parameters")
         require_keys(node, fields, needed, "`sample`", example)
     with problems.gather():
-        if table and scenarios:
-            keys = _columns(fields, table, scenarios)
+        if table is not None and scenarios:
+            rows = len(next(iter(fit.draws.values()))) if fit else len(table)
+            keys = _columns(fields, table, scenarios, may_be_empty=bool(fit and fit.walks))
             columns = {key.text.strip(): _numbers(table, key, start) for key in keys}
             source = fields["from"].plain()
             source = source.get("file", "") if isinstance(source, dict) else source
-            sample = replace(sample, draws=len(table), table=columns, source=source)
+            if fit and not fit.has_draws:
+                source = f"{source} (its estimates, with no uncertainty)"
+            sample = replace(sample, draws=rows, table=columns, source=source, rows=rows)
     with problems.gather():
         if "draws" in fields:
-            most = len(table) if table else 2**30
+            # The estimates of a fit with no draws are repeated, for the noise of the series.
+            most = sample.rows if sample.rows and not (fit and not fit.has_draws) else 2**30
             sample = replace(sample, draws=read_count(fields["draws"], "`draws`", 1, most))
     with problems.gather():
         written = fields.get("parameters")
@@ -110,29 +122,38 @@ def read_sample(
     return sample, keys
 
 
-def _numbers(table: Table, column: Scalar | str, start: date | None) -> Array:
+def _names(table: DrawTable) -> list[str]:
+    return list(table if isinstance(table, dict) else table.columns)
+
+
+def _numbers(table: DrawTable, column: Scalar | str, start: date | None) -> Array:
     """A column's values, with dates as the days since `start`."""
+    if isinstance(table, dict):
+        name = column if isinstance(column, str) else column.text.strip()
+        if isinstance(column, Scalar) and name not in table:
+            column.fail(f"the fit has no unknown '{name}'", suggest(name, table, "unknowns"))
+        return table[name]
     if start and not table.has_numbers(column) and (dates := table.dates(column)):
         return np.array([to_time(each, start, "a sampled value") for each in dates])
     return table.numbers(column, complete=True)
 
 
 def _columns(
-    fields: dict[str, Node], table: Table, scenarios: tuple[Scenario, ...]
+    fields: dict[str, Node], table: DrawTable, scenarios: tuple[Scenario, ...], may_be_empty: bool
 ) -> list[Scalar]:
     if "columns" in fields:
         if not (listed := fields["columns"].as_list()):
             fields["columns"].fail("`columns` is empty", "Name a column, or leave the key out.")
         return [item.as_scalar("a column") for item in listed]
     source = fields["from"]
-    used = [name for name in table.columns if any(target(each.model, name) for each in scenarios)]
-    if not used:
+    used = [name for name in _names(table) if any(target(each.model, name) for each in scenarios)]
+    if not (used or may_be_empty):
         source.fail(
             "no column of the table is a parameter or a compartment of the model",
-            f"Its columns are: {', '.join(table.columns[:20])}.",
+            f"Its columns are: {', '.join(_names(table)[:20])}.",
         )
     is_fit = isinstance(source, Scalar) and source.as_path("`from`").is_dir()
-    if (others := [name for name in table.columns if name and name not in used]) and not is_fit:
+    if (others := [name for name in _names(table) if name and name not in used]) and not is_fit:
         warn(
             f"the model has nothing called {', '.join(map(repr, others[:8]))}, so those columns "
             "of the sample are not used",
@@ -158,13 +179,16 @@ def _with_method(sample: Sample, fields: dict[str, Node]) -> Sample:
     return replace(sample, method=method, draws=sample.draws * (len(sample.names) + 2))
 
 
+def chosen_rows(sample: Sample, seed: int) -> Array:
+    """The row of the table that each draw takes."""
+    shuffled = np.random.default_rng([seed, sample.rows]).permutation(sample.rows)
+    return np.sort(np.resize(shuffled, sample.draws))
+
+
 def draw(sample: Sample, seed: int) -> dict[str, Array]:
     """The value of each name in each draw."""
-    drawn = {}
-    if sample.table:
-        count = len(next(iter(sample.table.values())))
-        rows = np.sort(np.random.default_rng([seed, count]).permutation(count)[: sample.draws])
-        drawn = {name: column[rows] for name, column in sample.table.items()}
+    rows = chosen_rows(sample, seed)
+    drawn = {name: column[rows] for name, column in sample.table.items()}
     if sample.distributions:
         # The quantile at 0 is infinite, or lies outside the support of a discrete distribution.
         cube = np.clip(_unit_cube(sample, seed), 2.0**-53, 1 - 2.0**-53)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from compartmental.errors import Problems
 from compartmental.expressions.dates import UNKNOWN_START
 from compartmental.expressions.tree import Ref
-from compartmental.files.nodes import Mapping, Node, Scalar
+from compartmental.files.nodes import Mapping, Node
 from compartmental.schemas.study import STUDY_KEYS
 from compartmental.spec.bundled import find
 from compartmental.spec.extends import check_format
@@ -18,7 +20,9 @@ from compartmental.studies.definition import (
     FORMAT,
     QUANTILES,
     REPRODUCTION_NUMBER,
+    BackendChoice,
     Optimisation,
+    Sample,
     Scenario,
     Search,
     Study,
@@ -29,8 +33,11 @@ from compartmental.studies.read.find import read_searches
 from compartmental.studies.read.fitted import (
     FitFolder,
     check_against_fit,
+    check_resuming,
+    fitted_sample,
     open_fit,
     warn_of_restart,
+    with_fitted_walks,
 )
 from compartmental.studies.read.outcomes import read_outcomes
 from compartmental.studies.read.paths import check_paths, read_quantiles
@@ -58,7 +65,7 @@ def read_study(source: Source) -> Study:
     fields = document.as_fields("the study", STUDY_KEYS, problems)
     max_points = MAX_POINTS
     quantiles = QUANTILES
-    model = seed = table = None
+    model = seed = table = fit = None
     words = {"name": opened.name, "description": ""}
     for key in words.keys() & fields.keys():
         with problems.gather():
@@ -74,19 +81,20 @@ def read_study(source: Source) -> Study:
         if "quantiles" in fields:
             quantiles = read_quantiles(fields["quantiles"])
     with problems.gather():
-        if (table := open_draws(fields.get("sample"))) and model:
+        fit = open_fit(fields.get("sample"))
+        if (table := open_draws(fields.get("sample"), fit)) and model:
             model = with_observed(model, table, fields["sample"], fields.get("series"))
     # An invalid model may have a calendar, so dates are then not reported as further errors.
     start = model.start if model else UNKNOWN_START
     methods = read_methods(fields, start, problems)
     sweep = read_sweep(fields.get("sweep"), max_points, start, problems)
     scenarios = read_scenarios(model, fields, problems) if model else ()
-    sample, sampled = read_sample(fields.get("sample"), table, scenarios, start, problems)
+    sample, sampled = read_sample(fields.get("sample"), table, fit, scenarios, start, problems)
     swept = axes.keys if isinstance(axes := fields.get("sweep"), Mapping) else {}
     varied = [*swept.values(), *sampled]
     with problems.gather():
-        if model and table and (fit := open_fit(fields["sample"])):
-            _check_fit(fit, model, sampled, fields)
+        if model and fit and sample and sample.rows:
+            scenarios, sample = _with_fit(fit, model, scenarios, sample, methods, fields)
     check_varied(varied, scenarios, fields.get("set"), problems)
     if sample and any("fractions" not in method.backend.supports for method in methods):
         scenarios = tuple(with_sampled_counts(each, sample) for each in scenarios)
@@ -132,17 +140,25 @@ def read_study(source: Source) -> Study:
     return study
 
 
-def _check_fit(
-    fit: FitFolder, model: Model, sampled: list[Scalar], fields: dict[str, Node]
-) -> None:
-    sample = fields["sample"].as_mapping("`sample`")
+def _with_fit(
+    fit: FitFolder,
+    model: Model,
+    scenarios: tuple[Scenario, ...],
+    sample: Sample,
+    methods: Sequence[BackendChoice],
+    fields: dict[str, Node],
+) -> tuple[tuple[Scenario, ...], Sample]:
+    """Check the study against the fit that it samples, and add that fit's walks and past."""
     sections = (fields.get("set"), fields.get("sweep"))
     given = [key for each in sections if isinstance(each, Mapping) for key in each.entries]
-    check_against_fit(fit, model, [key.text for key in sampled], given, sample)
-    if "resume" not in sample.entries:
-        warn_of_restart(fit)
-    elif sample.entries["resume"].as_flag("`resume`"):
-        sample.entries["resume"].fail("a study cannot resume a fit yet", "Write `resume: false`.")
+    given += sample.distributions
+    check_against_fit(fit, model, sample.table, given, fields["sample"].as_mapping("`sample`"))
+    warn_of_restart(fit)
+    fitted = fitted_sample(fit, model, methods)
+    if fitted.past:
+        check_resuming(fit, fitted.past, model, scenarios)
+    scenarios = tuple(with_fitted_walks(each, fitted, given) for each in scenarios)
+    return scenarios, replace(sample, fitted=fitted)
 
 
 def _read_model(opened: Opened) -> Model:

@@ -219,13 +219,15 @@ def _compare_draws(results: StudyResults, sample: Sample) -> None:
     """With a sample, a pair is one draw in two scenarios, each with its mean over the runs."""
     count = sample.independent
     valid = results.by_draw(results.errors == "")[..., :count]
-    inputs = np.array(list(results.plan.drawn.values()))[:, :count]
+    inputs = np.reshape(list(results.plan.drawn.values()), (-1, sample.draws))[:, :count]
     for outcome in results.outcomes:
         means = results.mean(outcome)[..., :count]
         shape = (*valid.shape[:3], -1)
         if len(results.study.scenarios) > 1:
             results.differences[outcome] = paired(means - means[:, :1], valid & valid[:, :1])
             results.differences[outcome][:, 0] = np.nan
+        if not len(inputs):  # a fit's walks are all that varies
+            continue
         rows = (array.reshape(-1, count) for array in (means, valid))
         results.sensitivity[outcome] = sensitivities(inputs, *rows).reshape(shape)
         if sample.method == "saltelli":

@@ -10,7 +10,7 @@ import numpy as np
 
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.printer import text
-from compartmental.results.summary import Section, figure
+from compartmental.results.summary import Section, figure, moment
 from compartmental.studies.definition import PointGroup, Study, counted
 from compartmental.studies.read.outcomes import EXTINCT
 from compartmental.studies.results.answers import decisions
@@ -147,6 +147,11 @@ def _outcome_notes(results: StudyResults) -> Iterator[str]:
         yield "No duration is given where a run is not over by `until`."
     elif not is_over:
         yield "Some runs are not over by `until`, so totals count only up to then."
+    if study.resumed_at:
+        yield (
+            f"The runs continue from the fitted state at {moment(study.resumed_at, study.model)}. "
+            "Totals and `peak` include the past."
+        )
     if results.unmoved:
         yield f"The same in every scenario: {', '.join(results.unmoved)}."
 

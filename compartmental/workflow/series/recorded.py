@@ -87,6 +87,11 @@ def watching(model: Model, formulas: Iterable[Expr]) -> Model:
     return model if is_same else Model(replace(definition, variables=variables))
 
 
+def watching_all(model: Model) -> Model:
+    """The model with a variable for every parameter that changes."""
+    return watching(model, map(Ref, changing(definition_of(model))))
+
+
 def counting(definition: Definition) -> Definition:
     """The scope of an incidence, in which reactions' counts add up over strata as people do."""
     counts = {name: Quantity(each.loops, ZERO) for name, each in definition.reactions.items()}

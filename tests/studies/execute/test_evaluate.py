@@ -26,7 +26,7 @@ def sir_peak(beta, gamma, first=1):
 
 
 def test_a_grid_has_the_closed_form_at_each_point_and_is_one_batch(monkeypatch):
-    monkeypatch.delattr(cases, "_from_dataset")
+    monkeypatch.delattr(cases, "from_dataset")
     result = cm.study({"model": "sir", "sweep": {"beta": [0.9, 0.5, 0.7], "I0": [1, 4]}})
     assert result.peak.dims == ("beta", "I0")
     assert_allclose(result.peak, sir_peak(result.beta, 0.25, result.I0), rtol=1e-6)
