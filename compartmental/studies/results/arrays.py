@@ -19,6 +19,7 @@ from compartmental.studies.execute.plan import StudyPlan
 from compartmental.studies.read.scenarios import target
 from compartmental.studies.results.economics import CostEffectiveness
 from compartmental.studies.statistics import MEAN
+from compartmental.workflow.cases import constants
 
 _MOST_HEADLINES = 9
 
@@ -169,8 +170,8 @@ class StudyResults:
         table = {k: np.full((len(study.scenarios), count), np.nan) for k in (*keys, *study.varied)}
         shown = set(study.varied)
         for number, scenario in enumerate(study.scenarios):
-            constants = constants_of(scenario.model).values()
-            width = sum(stored_numbers(each).size for each in constants) + 1
+            stored = constants_of(scenario.model).values()
+            width = sum(stored_numbers(each).size for each in stored) + 1
             for start in range(0, count, step := max(1, 1_000_000 // width)):
                 cases = np.arange(start, min(start + step, count))
                 values = self.plan.settings(number, cases, grid)
