@@ -74,7 +74,8 @@ def measure():
         ours, values = _ours(folder, counts, options)
         theirs = jax_germany.repeated_gradient(deaths_of, counts, REPEATS)
         np.testing.assert_allclose(ours()[-1], theirs(values)[0], rtol=1e-5)
-        np.testing.assert_allclose(ours()[:-1] * values, theirs(values)[1] * values, atol=0.5)
+        reference = jax_germany.repeated_gradient(jax_germany.deaths_by_rk4, counts, 1)(values)[1]
+        np.testing.assert_allclose(ours()[:-1] * values, reference * values, atol=0.1)
         own, other = median_times(ours, lambda f=theirs, x=values: f(x), repeats=15)
         yield Figure(
             f"log-likelihood and gradient, {method}",

@@ -2,25 +2,37 @@
 
 from __future__ import annotations
 
-from compartmental.compiler.codegen.reverse import PhaseWriter
-from compartmental.compiler.phases.instructions import Phase, Product
+from compartmental.compiler.codegen.reverse import PhaseWriter, Storage
+from compartmental.compiler.phases.instructions import Phase
 from compartmental.compiler.phases.model import Phases
+from compartmental.compiler.phases.rates import flow
+from compartmental.spec.definition import TIME
 
 
 class PhaseSource:
-    """Writes the functions. The layout must have been arranged with `Phases.in_velocity` first."""
+    """Writes the functions. The frame must begin with the time and the states."""
 
     def __init__(self, phases: Phases) -> None:
         self.phases = phases
-        self.n_local = sum(phases.layout.blocks[name].size for name in phases.in_velocity)
-        """The length of each of the two local arrays."""
-        self._entries: dict[Product, int] = {}
+        self.n_local = 0
+        """The length of `w` and `v`, the arrays for the intermediate values of the flows."""
+        self._entries: dict[bytes, int] = {}
+        self._local: dict[str, Storage] = {}
+        blocks = phases.layout.blocks
+        for name in phases.states:
+            self._local[name] = Storage("x", "out", blocks[name].offset - 1)
+            self._local[flow(name)] = Storage("k", "k", blocks[name].offset - 1)
+        # The time comes last, so that the others are aligned.
+        for name in reversed(phases.in_velocity):
+            if name not in self._local:
+                self._local[name] = Storage("w", "v", self.n_local)
+                self.n_local += blocks[name].size
 
     def logged(self, numbered: list[Phase], backwards: bool) -> str:
         """A function that runs the phase of the number `slot`. `table[0]` is the end of the log."""
         lines = ["def function(f, g, table, slot):", "    p = table[0]"]
         for number, phase in enumerate(numbered):
-            writer = PhaseWriter(self.phases.layout, self.phases.active, (), self._entries)
+            writer = PhaseWriter(self.phases.layout, self.phases.active, {}, self._entries)
             writer.emitter.depth = 2
             if backwards:
                 writer.backward(phase)
@@ -32,42 +44,37 @@ class PhaseSource:
 
     def velocity(self) -> str:
         """The kernels `velocity` and `pull_back` of `native.gradient.inlined`."""
-        n_states, n_local = self.phases.n_states, self.n_local
-        start = [
-            f"    w = local_array({n_local}, spare)",
-            "    w[0] = t",
-            f"    for i in range({n_states}):",
-            "        w[1 + i] = x[i]",
-            *self._local_lines(backwards=False),
+        size, time = self.n_local, self._local[TIME].offset
+        flows = {flow(name) for name in self.phases.states}
+        intermediate = [
+            each for each in self.phases.velocity if getattr(each, "target", "") not in flows
         ]
+        start = [f"    w = local_array({size}, spare)", f"    w[{time}] = t"]
         lines = [
             "@kernel(inline=True)",
             "def velocity(f, spare, t, x, k):",
             *start,
-            f"    for i in range({n_states}):",
-            f"        k[i] = w[{1 + n_states} + i]",
+            *self._local_lines(self.phases.velocity, backwards=False),
             "@kernel(inline=True)",
             "def pull_back(f, g, spare, t, x, k, out):",
             *start,
-            f"    v = local_array({n_local}, advanced(spare, {n_local}))",
-            f"    for i in range({n_local}):",
+            *self._local_lines(intermediate, backwards=False),
+            f"    v = local_array({size}, advanced(spare, {size}))",
+            f"    for i in range({size}):",
             "        v[i] = -0.0",
-            f"    for i in range({n_states}):",
-            f"        v[{1 + n_states} + i] = k[i]",
-            *self._local_lines(backwards=True),
-            f"    for i in range({n_states}):",
-            "        out[i] = v[1 + i]",
-            "    return v[0]",
+            f"    for i in range({self.phases.n_states}):",
+            "        out[i] = -0.0",
+            *self._local_lines(self.phases.velocity, backwards=True),
+            f"    return v[{time}]",
         ]
         return "\n".join([*lines, ""])
 
-    def _local_lines(self, backwards: bool) -> list[str]:
-        phases = self.phases
-        writer = PhaseWriter(phases.layout, phases.active, set(phases.in_velocity), self._entries)
+    def _local_lines(self, phase: Phase, backwards: bool) -> list[str]:
+        writer = PhaseWriter(self.phases.layout, self.phases.active, self._local, self._entries)
         writer.emitter.depth = 1
         if backwards:
             writer.emitter.prefix = "a"
-            writer.backward(phases.velocity)
+            writer.backward(phase)
         else:
-            writer.forward(phases.velocity)
+            writer.forward(phase)
         return writer.lines

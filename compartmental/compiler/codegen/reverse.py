@@ -6,13 +6,13 @@ its instructions backwards, and passes the adjoint of each target on to what the
 
 Most phases work in the frame. They first append each value that they overwrite to a *log*, from
 `f[p]` on, and their adjoints restore it. The phase that runs at every stage of every step keeps its
-own blocks in local arrays instead, `w` and its adjoint `v`, which the compiler can hold in
-registers. Its adjoint computes them again.
+own blocks in local arrays instead, which the compiler can hold in registers.
+Its adjoint computes them again.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
@@ -150,23 +150,31 @@ class _Run(NamedTuple):
     weight: float
 
 
+class Storage(NamedTuple):
+    """Where the generated code keeps a block."""
+
+    values: str
+    adjoints: str
+    offset: int
+
+
 class PhaseWriter:
     """Writes the lines of one function.
 
     Args:
         layout: The frame, which must have been arranged.
         active: The blocks that need an adjoint.
-        local: The blocks that are in `w` and not in the frame. With any, nothing is logged.
-        entries: For each product that is not written out, the first slot of its rows, columns and
-            weights. The writer allocates those that are missing.
+        local: The blocks that are not in the frame. With any, nothing is logged.
+        entries: The first slot of each list of rows, columns and weights that the frame holds for a
+            product. The writer allocates those that are missing.
     """
 
     def __init__(
         self,
         layout: Layout,
         active: Collection[str],
-        local: Collection[str],
-        entries: dict[Product, int],
+        local: Mapping[str, Storage],
+        entries: dict[bytes, int],
     ) -> None:
         self.layout = layout
         self.active = active
@@ -209,16 +217,18 @@ class PhaseWriter:
                         emitter.line(f"{target} = 0.0")
                     emitter.propagate(each.value, adjoint)
 
+    def _storage(self, name: str) -> Storage:
+        return self.local.get(name) or Storage("f", "g", self.layout.blocks[name].offset)
+
     def _slot(self, ref: Ref) -> str:
-        block = self.layout.blocks[ref.name]
-        pairs = list(zip(ref.subscripts, block.strides, strict=True))
+        pairs = list(zip(ref.subscripts, self.layout.blocks[ref.name].strides, strict=True))
         fixed = sum(s.offset * stride for s, stride in pairs if not s.variable)
         moving = [f"{self.emitter.index(s)} * {stride}" for s, stride in pairs if s.variable]
-        return " + ".join([str(block.offset + fixed), *moving])
+        return " + ".join([str(self._storage(ref.name).offset + fixed), *moving])
 
     def _value(self, leaf: Leaf) -> str:
         assert isinstance(leaf, Ref)
-        return f"{'w' if leaf.name in self.local else 'f'}[{self._slot(leaf)}]"
+        return f"{self._storage(leaf.name).values}[{self._slot(leaf)}]"
 
     def _adjoint(self, leaf: Leaf) -> str:
         assert isinstance(leaf, Ref)
@@ -226,7 +236,7 @@ class PhaseWriter:
             return ""
         is_bound = all(s.variable in self.emitter.indices for s in leaf.subscripts if s.variable)
         # An index of a sum is not bound yet when the emitter only asks whether there is an adjoint.
-        return f"{'v' if leaf.name in self.local else 'g'}[{self._slot(leaf) if is_bound else ''}]"
+        return f"{self._storage(leaf.name).adjoints}[{self._slot(leaf) if is_bound else ''}]"
 
     def _overwrite(self, target: str, value: str) -> None:
         if not self.local:
@@ -251,66 +261,79 @@ class PhaseWriter:
             emitter.depth -= len(loops)
 
     def _product(self, product: Product) -> None:
-        block = self.layout.blocks[product.target]
-        every_slot = Loop("#slot", "", block.size)
-        with self._loops([every_slot], backwards=False):
-            slot = f"{block.offset} + {self.emitter.indices[every_slot.variable]}"
+        with self._every_slot(product.target, backwards=False) as slot:
             # The compiler may drop an addition of -0.0, but not one of 0.0.
-            self._overwrite(f"{'w' if self.local else 'f'}[{slot}]", "-0.0")
-        for target, weight, source in self._terms(product, "wf"):
+            self._overwrite(f"{self._storage(product.target).values}[{slot}]", "-0.0")
+        for target, weight, source in self._terms(product, adjoints=False):
             self.emitter.line(f"{target} += {weight} * {source}")
 
     def _product_adjoint(self, product: Product) -> None:
-        block = self.layout.blocks[product.target]
         if product.target in self.active:
-            for target, weight, source in self._terms(product, "vg"):
+            for target, weight, source in self._terms(product, adjoints=True):
                 self.emitter.line(f"{source} += {weight} * {target}")
-        if self.local:
+        if not self.local:
+            with self._every_slot(product.target, backwards=True) as slot:
+                self._restore(f"f[{slot}]")
+                self.emitter.line(f"g[{slot}] = 0.0")
+
+    @contextmanager
+    def _every_slot(self, name: str, backwards: bool) -> Iterator[str]:
+        loop = Loop("#slot", "", self.layout.blocks[name].size)
+        with self._loops([loop], backwards):
+            yield f"{self._storage(name).offset} + {self.emitter.indices[loop.variable]}"
+
+    def _terms(self, product: Product, adjoints: bool) -> Iterator[tuple[str, str, str]]:
+        """Open loops over the entries, and give the code for a target, a weight and a source."""
+        if not product.matrix.nnz:
             return
-        every_slot = Loop("#slot", "", block.size)
-        with self._loops([every_slot], backwards=True):
-            slot = f"{block.offset} + {self.emitter.indices[every_slot.variable]}"
-            self._restore(f"f[{slot}]")
-            self.emitter.line(f"g[{slot}] = 0.0")
-
-    def _terms(self, product: Product, arrays: str) -> Iterator[tuple[str, str, str]]:
-        """Open loops over the entries, and give the code for a target, a weight and a source.
-
-        `arrays` has the names of the local array and of the frame.
-        """
-        layout, emitter = self.layout, self.emitter
-        rows = product.matrix.row + layout.blocks[product.target].offset
-        all_columns = layout.slots_of(product.sources)[product.matrix.col]
-        local_columns = layout.slots_of([name for name in product.sources if name in self.local])
-        is_local = np.isin(all_columns, local_columns)
-        target = arrays[0] if self.local else arrays[1]
-        order = np.lexsort((all_columns, product.matrix.data, is_local))
-        rows, columns, weights = rows[order], all_columns[order], product.matrix.data[order]
-        split = int((~is_local).sum())
-        for source, part in ((arrays[1], slice(0, split)), (arrays[0], slice(split, len(rows)))):
-            runs = _runs(rows[part], columns[part], weights[part])
-            if runs is None:
-                if product not in self.entries:
-                    listed = np.column_stack([rows, columns, weights])
-                    self.entries[product] = int(layout.allocate(listed)[0, 0])
-                first = self.entries[product]
-                emitter.line(
-                    f"for e in range({first + 3 * part.start}, {first + 3 * part.stop}, 3):"
+        target = self._storage(product.target)
+        sources = [self._storage(name) for name in product.sources]
+        sizes = [self.layout.blocks[name].size for name in product.sources]
+        slots = [each.offset + np.arange(size) for each, size in zip(sources, sizes, strict=True)]
+        names = [each.adjoints if adjoints else each.values for each in sources]
+        matrix = product.matrix
+        order = np.lexsort((matrix.col, matrix.data))
+        rows = matrix.row[order] + target.offset
+        columns = np.concatenate(slots)[matrix.col[order]]
+        arrays = np.repeat(names, sizes)[matrix.col[order]]
+        for source in dict.fromkeys(names):
+            own = arrays == source
+            for row, weight, column in self._entries(
+                rows[own], columns[own], matrix.data[order][own]
+            ):
+                yield (
+                    f"{target.adjoints if adjoints else target.values}[{row}]",
+                    weight,
+                    f"{source}[{column}]",
                 )
-                emitter.depth += 1
-                yield f"{target}[int(f[e])]", "f[e + 2]", f"{source}[int(f[e + 1])]"
-                emitter.depth -= 1
+
+    def _entries(
+        self, rows: Array, columns: Array, weights: Array
+    ) -> Iterator[tuple[str, str, str]]:
+        """Open loops over these entries, and give the code for a row, a weight and a column."""
+        emitter = self.emitter
+        if (runs := _runs(rows, columns, weights)) is None:
+            listed = np.column_stack([rows, columns, weights])
+            if (key := listed.tobytes()) not in self.entries:
+                self.entries[key] = int(self.layout.allocate(listed)[0, 0])
+            emitter.line(
+                f"for e in range({self.entries[key]}, {self.entries[key] + listed.size}, 3):"
+            )
+            emitter.depth += 1
+            yield "int(f[e])", "f[e + 2]", "int(f[e + 1])"
+            emitter.depth -= 1
+        for run in runs or ():
+            if run.length == 1:
+                yield str(run.row), repr(run.weight), str(run.column)
                 continue
-            for run in runs:
-                if run.length == 1:
-                    yield f"{target}[{run.row}]", repr(run.weight), f"{source}[{run.column}]"
-                    continue
-                emitter.line(f"for e in range({run.length}):")
-                emitter.depth += 1
-                row = f"{run.row} + e * {run.row_step}"
-                column = f"{run.column} + e * {run.column_step}"
-                yield f"{target}[{row}]", repr(run.weight), f"{source}[{column}]"
-                emitter.depth -= 1
+            emitter.line(f"for e in range({run.length}):")
+            emitter.depth += 1
+            yield (
+                f"{run.row} + e * {run.row_step}",
+                repr(run.weight),
+                f"{run.column} + e * {run.column_step}",
+            )
+            emitter.depth -= 1
 
 
 def _runs(rows: Array, columns: Array, weights: Array) -> list[_Run] | None:

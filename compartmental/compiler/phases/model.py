@@ -33,10 +33,7 @@ _MOST_INSTRUCTIONS = 1500
 
 @dataclass
 class Phases:
-    """A model's program for given unknowns and observed variables.
-
-    The frame begins with the time, the states that matter, and their flows.
-    """
+    """A model's program for given unknowns and observed variables."""
 
     network: Network
     layout: Layout

@@ -34,18 +34,20 @@ from compartmental.expressions.tree import (
     ZERO,
     Call,
     Expr,
+    Number,
     Position,
     Ref,
     Sum,
     add,
     call,
-    factors,
+    children,
     free_loops,
     is_call,
     map_children,
     map_refs,
     multiply,
     negate,
+    operands,
     refs,
     walk,
 )
@@ -53,6 +55,7 @@ from compartmental.spec.definition import TIME
 
 INTERVAL = ("#start time", "#end time", "#start value", "#end value")
 """A linear table has these four blocks, which hold the two rows that the time lies between."""
+_HUGE = 1e300
 
 
 def flow(state: str) -> str:
@@ -220,19 +223,17 @@ class Rates:
                 self._hoisted[expr] = ref
                 hoisted.append(Statement(ref, loops, expr))
             return self._hoisted[expr]
-        if is_call(expr, "share") and is_steady(expr.arguments[1]):
-            # The division by a steady population is then not repeated at every stage.
-            above = _factors_of(expr.arguments[0])
-            scale = call("share", multiply(*filter(is_steady, above)), expr.arguments[1])
+        is_divided = is_call(expr, "share") and is_steady(children(expr)[1])
+        if is_divided or is_call(expr, "*"):
+            parts = operands(children(expr)[0] if is_divided else expr, "*")
+            scale = multiply(*filter(is_steady, parts))
+            if is_divided:
+                # With a finite quotient, the rate is still 0 for an empty population.
+                scale = call("share", scale, children(expr)[1])
+                scale = call("max", call("min", scale, Number(_HUGE)), Number(-_HUGE))
             if fits(scale):
-                rest = multiply(*(hoist(part) for part in above if not is_steady(part)))
-                return call("weigh", hoist(scale), rest)
+                return multiply(hoist(scale), *(hoist(p) for p in parts if not is_steady(p)))
         return map_children(expr, hoist)
-
-
-def _factors_of(expr: Expr) -> list[Expr]:
-    above, below = factors(expr)
-    return [expr] if below else above
 
 
 def _products(matrix: sparse.sparray, targets: list[Block], sources: list[Block]) -> Phase:

@@ -40,6 +40,7 @@ from compartmental.native.jit.kernel import address_of, generate, specialise
 from compartmental.native.jit.pointers import advanced, local_array, record_address
 from compartmental.native.jit.records import private
 from compartmental.plugin.scheme import Scheme
+from compartmental.spec.definition import TIME
 
 _MOST_ADAPTIVE_STEPS = 20_000
 """Besides two for each stop. A model that needs more is stiff, and suits no explicit method."""
@@ -94,8 +95,9 @@ class GradientProgram:
         written = {written_by(one) for phase in self._numbered for one in assignments(phase)}
         changed = written | phases.active
         mutable = [n for n, b in layout.blocks.items() if b.kind != Kind.CONSTANT or n in changed]
-        layout.arrange([*phases.in_velocity, *mutable])
+        layout.arrange([TIME, *phases.states, *mutable])
         self._n_mutable = max(layout.blocks[name].span.stop for name in mutable)
+        self._width = -(-phases.n_states // LANES) * LANES
         self._source = PhaseSource(phases)
         self._texts = [
             self._source.logged(self._numbered, backwards) for backwards in (False, True)
@@ -142,7 +144,7 @@ class GradientProgram:
         n_states, first_logged = self.phases.n_states, len(self._frame)
         frame = private(first_logged + self._log_size())
         frame[:first_logged] = self._frame
-        width = -(-n_states // LANES) * LANES
+        width = self._width
         record_size = HEADER + 2 * width * len(method.nodes) + 1
         most_steps = self._most_steps(record_size)
         order = n_states if self._shared["run_equilibrium"] else 0
@@ -169,9 +171,9 @@ class GradientProgram:
             stops_move=any(each.slot != FIXED for each in self.schedule.stops),
             width=width,
             states=private(width),
-            tape=np.empty((most_steps + 1) * record_size),
+            tape=private((most_steps + 1) * record_size + 1)[1:],
             last_record=most_steps * record_size,
-            scratch=private(inlined.LOCAL_ARRAYS * n_states + 2 * self._source.n_local),
+            scratch=private(inlined.LOCAL_ARRAYS * width + 2 * self._source.n_local),
             zeros=private(width),
             direction=private(width),
             stage_adjoints=private(len(method.nodes) * width),
@@ -271,7 +273,12 @@ class GradientProgram:
         if settles and n_states > _MOST_STATES_AT_EQUILIBRIUM:
             raise NoGradient(f"its equilibrium has over {_MOST_STATES_AT_EQUILIBRIUM} states")
         model = generate(self._velocity, local_array=local_array, advanced=advanced)
-        own = {"N": n_states, "velocity": model.velocity, "pull_back": model.pull_back}
+        own = {
+            "N": n_states,
+            "WIDTH": self._width,
+            "velocity": model.velocity,
+            "pull_back": model.pull_back,
+        }
         kernels = [inlined.velocity_at, inlined.pull_back_at]
         compiled = {each.__name__: specialise(each, **own) for each in kernels}
         if self.scheme.dt:

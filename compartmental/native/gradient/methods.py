@@ -20,7 +20,7 @@ from compartmental.native.jit.kernel import kernel
 from compartmental.native.jit.pointers import advanced, load_lanes, multiply_add_lanes, store_lanes
 from compartmental.native.jit.records import FloatRows, Floats, Integers, Record
 
-LANES = 4
+LANES = 8
 """Vectors of states are padded with zeros to a multiple of this length."""
 ROW, WEIGHT = range(2)
 """The columns of a list of terms, for `add_rows`."""

@@ -20,11 +20,13 @@ STAGE_TIME, SCALE, TIME_ADJOINT, CLOCK_SIZE = range(7, 11)
 resulting adjoint of the time."""
 TIME_SLOT, FIRST_COPY, END_OF_COPIES, FIRST_PHASE, SECOND_PHASE = range(5)
 """The columns of `Workspace.stops`, which holds the members of each `Stop`."""
-STEP_TIME, STEP_LENGTH, FIRST_OUTPUT, INNER_OUTPUT, STEP_STAGES, STEP_COUNT, HEADER = range(7)
+STEP_TIME, STEP_LENGTH, FIRST_OUTPUT, INNER_OUTPUT, STEP_STAGES, STEP_COUNT = range(6)
 """A record on the tape begins with its time, the length of a step, its first output and the first
 that is later than its start. For one step there follow the number of derivatives, and after the
 header each stage's point and derivative. For plain steps there follow 0 and their number, and after
 the header their points."""
+HEADER = 7
+"""With the size that ends each record, this keeps the stages of the next one aligned."""
 
 tableau_at = record_reader(Tableau)
 

@@ -154,16 +154,17 @@ def local_array(typing: Any, size: Any, spare: Any) -> Any:
             return elsewhere
         with builder.goto_entry_block():
             array = builder.alloca(ir.ArrayType(_REAL, max(size.literal_value, 1)))
+            array.align = 32
         return builder.bitcast(array, _REAL.as_pointer())
 
     return _instruction(spare(size, spare), build)
 
 
 class _Lanes(types.Type):
-    """Four floats in one vector register."""
+    """Eight floats, in one or more vector registers."""
 
 
-_LANES, _VECTOR = _Lanes("four_lanes"), ir.VectorType(_REAL, 4)
+_LANES, _VECTOR = _Lanes("eight_lanes"), ir.VectorType(_REAL, 8)
 
 
 @register_model(_Lanes)
@@ -178,7 +179,7 @@ def _load_vector(builder: Any, pointer: Any) -> Any:
 
 @intrinsic
 def load_lanes(typing: Any, pointer: Any) -> Any:
-    """The four floats at a bare pointer, as one value."""
+    """The eight floats at a bare pointer, as one value."""
     return _instruction(_LANES(pointer), _load_vector)
 
 
