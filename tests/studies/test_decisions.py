@@ -116,6 +116,16 @@ def test_an_infeasible_problem_says_so(constraint, message):
         cm.study({"model": DECAY, "find": find})
 
 
+def test_a_constraint_can_read_a_varied_initial_count():
+    best = {
+        "vary": {"X": [0, 100], "x": [1, 9]},
+        "maximise": "X_final",
+        "subject_to": "X + x <= 30",
+    }
+    result = cm.study({"model": DECAY, "find": {"best": best}})
+    assert [result.best_X.item(), result.best_x.item()] == pytest.approx([29, 1])
+
+
 def test_with_a_sample_one_choice_is_best_on_average_at_each_swept_value():
     study = {
         "model": DECAY,

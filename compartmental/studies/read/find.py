@@ -59,6 +59,8 @@ class _SearchReader:
     varied: Sequence[Scalar]
     scenarios: Sequence[Scenario]
     methods: Sequence[BackendChoice]
+    names: tuple[str, ...] = ()
+    """The varied names. In its formulas, a compartment among them is the initial count."""
 
     @property
     def start(self) -> date | None:
@@ -83,6 +85,7 @@ class _SearchReader:
             named = _chosen(fields.get("backend"), "`backend`", [m.name for m in self.methods])
             self.methods = [each for each in self.methods if not named or each.name in named]
         bounds = self._bounds(fields, problems)
+        self.names = tuple(each.partition("[")[0].strip() for each in bounds)
         backends = tuple(each.name for each in self.methods)
         if goal == "where":
             with problems.gather():
@@ -190,7 +193,8 @@ class _SearchReader:
         resolved = {}
         for scenario in self.scenarios:
             scope = self.scopes[scenario.name]
-            resolved[scenario.name] = own = resolve(formula, self.scopes, scenario, self.everyone)
+            own = resolve(formula, self.scopes, scenario, self.everyone, self.names)
+            resolved[scenario.name] = own
             for method in self.methods:
                 if can_give(method.backend.gives, method.distributions, own, scope):
                     continue
@@ -204,7 +208,7 @@ class _SearchReader:
         """The objective in the first scenario, unless it reads a name that only others have."""
         with suppress(CompartmentalError):
             if self.everyone:
-                return resolve(formula, self.scopes, self.everyone[0], self.everyone)
+                return resolve(formula, self.scopes, self.everyone[0], self.everyone, self.names)
         return None
 
 

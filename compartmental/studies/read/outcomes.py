@@ -84,9 +84,16 @@ def new_name(key: Scalar, scopes: Sequence[Scope]) -> str:
 
 
 def resolve(
-    formula: Expr, scopes: dict[str, Scope], scenario: Scenario, scenarios: Sequence[Scenario]
+    formula: Expr,
+    scopes: dict[str, Scope],
+    scenario: Scenario,
+    scenarios: Sequence[Scenario],
+    initial: Container[str] = (),
 ) -> Expr:
-    """Check the names of an expression, and write out the outcomes that it uses."""
+    """Check the names of an expression, and write out the outcomes that it uses.
+
+    The compartments in `initial` stand for their initial counts. Any other is an error.
+    """
     problems = Problems()
     scope = scopes[scenario.name]
     definition = scope.definition
@@ -96,6 +103,8 @@ def resolve(
     for ref in refs(formula):
         if ref.name == TIME:
             problems.add("an outcome has no time `t`", "It describes a whole run.", ref.place)
+        elif ref.name in initial:
+            continue
         elif ref.name in scope.sources.values() and ref.name not in definition.parameters:
             final = next(name for name, source in scope.sources.items() if source == ref.name)
             problems.add(
