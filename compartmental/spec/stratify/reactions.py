@@ -49,7 +49,13 @@ def stratify_reaction(formulas: StratumFormulas, name: str, reaction: Reaction) 
         is_copied = has_copies(formulas, reaction)
         if mixed_index and any(ref.name == mixed_index for ref in reaction.compartments):
             uses = sum(ref.name == mixed_index for ref in refs(reaction.rate))
-            is_plain = uses == 1 and not (is_copied or formulas.reads_by_stratum(reaction.rate))
+            named = (ref.subscripts for ref in reaction.compartments if ref.name == mixed_index)
+            is_clear = all(len({s.dimension for s in each}) == len(each) for each in named)
+            is_plain = (
+                is_clear
+                and uses == 1
+                and not (is_copied or formulas.reads_by_stratum(reaction.rate))
+            )
             if not (
                 is_plain and formulas.proportional(reaction.rate, lambda r: r.name == mixed_index)
             ):
