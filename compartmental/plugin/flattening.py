@@ -15,6 +15,7 @@ from compartmental.errors import CompartmentalError, Problems
 from compartmental.expressions.functions import COMPARISONS, SPECTRAL_RADIUS
 from compartmental.expressions.parser import Term
 from compartmental.expressions.tree import (
+    NUMBERS_SUFFIX,
     ONE,
     ZERO,
     Call,
@@ -126,7 +127,7 @@ class _Flattener:
             name = f"{owner} {role}"
         elif name in self.definition.compartments and not self.written.quantity(name):
             name = name if is_reaction else f"{name} count"
-        name = re.sub(r"[ \[]", "_", name.replace("]", ""))
+        name = re.sub(r"[ \[.]", "_", name.replace("]", "").replace(NUMBERS_SUFFIX, " number"))
         return "_".join([name, *(re.sub(r"\W+", "_", x.replace("+", "plus")) for x in labels)])
 
     def name(self, name: str, loops: tuple[Loop | Subscript, ...], index: Index) -> str:

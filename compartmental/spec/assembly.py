@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from compartmental.errors import Problems
+from compartmental.errors import CompartmentalError, Problems
 from compartmental.files.nodes import Mapping
 from compartmental.spec.definition import Definition
 from compartmental.spec.extends import overlay
 from compartmental.spec.reading import read_definition
-from compartmental.spec.stratify import check_shares, stratified
+from compartmental.spec.stratify import check_shares, stratified, with_hints
 
 
 def assemble(layers: list[Mapping], name: str, problems: Problems) -> Definition:
@@ -19,7 +19,11 @@ def assemble(layers: list[Mapping], name: str, problems: Problems) -> Definition
             document, layer, own_steps = stratified(document, layer, problems)
             steps += own_steps
         document = overlay(document, layer, problems, extending=position > 0)
-    definition = read_definition(document, name, problems)
-    if steps:
-        check_shares(definition, steps)
+    if not steps:
+        return read_definition(document, name, problems)
+    try:
+        definition = read_definition(document, name, problems)
+    except CompartmentalError as error:
+        raise with_hints(error, steps) from None
+    check_shares(definition, steps)
     return definition

@@ -257,7 +257,10 @@ class _ModelReader:
     def stages(self) -> None:
         for name, node in self.of_reactions("stages"):
             with self.problems.gather():
-                self.definition.waiting_times[name] = read_waiting_time(name, node, self.names)
+                before = len(self.problems.found)
+                waiting_time = read_waiting_time(name, node, self.names)
+                if len(self.problems.found) == before:
+                    self.definition.waiting_times[name] = waiting_time
         self.definition = with_stages_chosen(self.definition, self.problems)
         self.names.definition = self.definition
 

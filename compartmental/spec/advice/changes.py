@@ -15,7 +15,7 @@ from compartmental.spec.assembly import assemble
 from compartmental.spec.capacities import refuse_capacities_with_stages
 from compartmental.spec.changes import settable
 from compartmental.spec.connections import connected_compartments
-from compartmental.spec.definition import Definition
+from compartmental.spec.definition import TOTAL, Definition
 from compartmental.spec.expansion import expanded
 from compartmental.spec.extends import stem
 from compartmental.spec.formulas import formulas_in
@@ -116,17 +116,19 @@ def _outdated_totals(
                 f"the parameter '{name}' is {size[is_wrong][0]:,.10g}, but with the new "
                 f"'{changed[0]}' the counts that were defined from it add up to "
                 f"{total[is_wrong][0]:,.10g}",
-                f"The rates still divide by '{name}'. Change the parameters that the counts are "
+                f"The rates still use '{name}'. Change the parameters that the counts are "
                 f"defined from, or give '{name}' and the counts values that agree.",
                 None if replaced else after.compartments[changed[0]].place,
             )
 
 
 def _divisors(definition: Definition) -> list[str]:
-    """The parameters that are in the denominator of a rate, a variable or another parameter."""
-    formulas = formulas_in((definition.reactions, definition.variables, definition.parameters))
+    """The parameters that rates, variables or parameters divide by, and `N` if a rate reads it."""
+    rules = list(formulas_in((definition.reactions, definition.variables)))
+    formulas = [*rules, *formulas_in(definition.parameters)]
     quotients = (node for formula in formulas for node in walk(formula) if is_call(node, "/"))
-    read = (ref for quotient in quotients for ref in refs(quotient.arguments[1]))
+    read = [ref for quotient in quotients for ref in refs(quotient.arguments[1])]
+    read += [ref for formula in rules for ref in refs(formula) if ref.name == TOTAL]
     names = dict.fromkeys(ref.name for ref in read if not definition.is_total(ref))
     return [name for name in names if name in definition.parameters]
 

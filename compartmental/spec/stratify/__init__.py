@@ -6,6 +6,6 @@
 - `document` applies the steps in order, and writes the result as entries of a model file.
 """
 
-from compartmental.spec.stratify.document import check_shares, stratified
+from compartmental.spec.stratify.document import check_shares, stratified, with_hints
 
-__all__ = ["check_shares", "stratified"]
+__all__ = ["check_shares", "stratified", "with_hints"]

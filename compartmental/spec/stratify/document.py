@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from itertools import count, islice
 from typing import Any
@@ -85,6 +86,19 @@ def stratified(
     return overlay(document, _document(section, more), problems), layer, steps
 
 
+def with_hints(error: CompartmentalError, steps: list[Stratification]) -> CompartmentalError:
+    """The error, with one more remedy for a rule of the file that lacks a new dimension."""
+    hint = (
+        " `stratify` rewrites only the bases: to have it do this rule too, put it under `extends`."
+    )
+    lacking = re.compile(rf"needs one subscript .*\b({'|'.join(s.dimension for s in steps)})$")
+    error.problems = tuple(
+        replace(each, remedy=each.remedy + hint) if lacking.search(each.message) else each
+        for each in error.problems
+    )
+    return error
+
+
 def check_shares(definition: Definition, steps: list[Stratification]) -> None:
     """Raise an error unless each `split` and `entry` is shares that add up to 1."""
     values = Values.constants(expanded(definition))
@@ -125,7 +139,8 @@ def _apply(formulas: StratumFormulas, sizes: set[str], arrivals: Arrivals) -> De
                 reactions[name] = replace(each, rate=ZERO)
             else:
                 reactions[name] = stratify_reaction(formulas, name, each)
-    if step.mixing and not (formulas.has_mixed or problems.found or _reads_matrix(step, own)):
+    is_rewritten = not own.names["reactions"].isdisjoint(base.reactions)
+    if step.mixing and not (formulas.has_mixed or problems.found or is_rewritten):
         problems.add(
             f"`mixing` has no effect: no rule takes people from a stratum of '{step.dimension}' "
             "at a rate that reads other stratified compartments",
@@ -157,11 +172,6 @@ def _apply(formulas: StratumFormulas, sizes: set[str], arrivals: Arrivals) -> De
         infected=tuple(dict.fromkeys((*base.infected, *arrivals.infected))),
     )
     return quantities.with_variable_versions(formulas, model)
-
-
-def _reads_matrix(step: Stratification, own: OwnEntries) -> bool:
-    """Whether the file has rules or variables of its own, which may be where the mixing is."""
-    return bool(own.names["reactions"] or own.names["variables"])
 
 
 def _with_dimensions(base: Mapping, layer: Mapping, entries: Pairs, problems: Problems) -> Mapping:
@@ -272,7 +282,7 @@ def _with_split_counts(
     """The file's sections, in which a count that lacks a new dimension is divided by `split`.
 
     Returns:
-        The sections, and new parameters for the counts that are not formulas.
+        The sections, and new parameters for the counts that have other dimensions.
     """
     pairs: Pairs = []
     totals: Pairs = []
@@ -286,22 +296,19 @@ def _with_split_counts(
         wanted = model.compartments[name].dimensions
         if list(given) != [each for each in wanted if each not in {s.dimension for s in missing}]:
             key.fail(f"'{name}' has the dimensions {', '.join(wanted)}", "Give them in that order.")
-        total = own.claim(f"{name}_total")
-        totals.append((replace(key, text=key.text.replace(name, total, 1)), node))
         loops = model.compartments[name].loops
-        indices = [loop.variable for loop in loops if loop.dimension in given]
-        shares = [
-            f"{step.split}[{loop.variable}]"
-            for step in missing
-            for loop in loops
-            if loop.dimension == step.dimension
-        ]
-        formula = " * ".join([f"{total}[{', '.join(indices)}]" if indices else total, *shares])
-        pairs.append(
-            (_placed(key_text(name, loops), key.place, key), _placed(formula, node.place, node))
-        )
+        new = [(s, x.variable) for s in missing for x in loops if x.dimension == s.dimension]
+        shares = [f"{step.split}[{index}]" for step, index in new]
+        if isinstance(node, Scalar) and not given:
+            total = f"({node.text})"
+        else:
+            total = own.claim(f"{name}_total")
+            totals.append((replace(key, text=key.text.replace(name, total, 1)), node))
+            total += f"[{', '.join(x.variable for x in loops if x.dimension in given)}]"
+        value = _placed(" * ".join([total, *shares]), node.place, node)
+        pairs.append((_placed(key_text(name, loops), key.place, key), value))
     layer = layer.without("stratify")
-    if totals:
+    if pairs:
         layer.entries["compartments"] = _mapping(layer, pairs)
     return layer, totals
 
