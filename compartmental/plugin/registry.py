@@ -14,6 +14,7 @@ import pluggy
 
 from compartmental.compiler.features import warn_of_unit
 from compartmental.compiler.network import Network, structure_of
+from compartmental.compiler.rounding import warn_of_lost_strata
 from compartmental.errors import CompartmentalError, suggest, warn
 from compartmental.plugin.contract import PROJECT, Backend, Format, Hooks
 from compartmental.plugin.method import Method
@@ -67,6 +68,8 @@ class Registry:
             )
         if backend.stochastic or backend.gives != "paths":
             warn_of_unit(structure_of(network).written, backend.name)
+            if "fractions" not in backend.supports:
+                warn_of_lost_strata(network)
 
 
 def can_run(backend: Backend, network: Network) -> bool:

@@ -24,7 +24,7 @@ _DOUBLINGS = 26
 _FASTEST_RATE = 2000.0
 _MOMENT_WEIGHT = 30.0
 """How much an error in a moment counts beside one in the CDF, in the first fit."""
-_STIFFNESS_COST = 0.003
+_STIFFNESS_COST = 0.006
 """The error that is worth accepting to make the fastest stage e times slower, for the solvers."""
 
 
@@ -108,6 +108,7 @@ class _Target:
     def __init__(self, distribution: str, cv: float, tolerance: float) -> None:
         self.distribution = distribution
         self.cv = cv
+        self.tolerance = tolerance
         self.density = 2 + 4 * math.ceil(1 / cv)
         """The number of times in each doubling of the coarse grid."""
         cdf = self.cdf(_times(self.density))
@@ -242,9 +243,9 @@ def _refine(target: _Target, shape: Array, weights: Array) -> tuple[Array, Array
 
     x = optimize.minimize(
         lambda x: x[-1] + _STIFFNESS_COST * math.log(_rates(x[:3], stages).max()),
-        np.concatenate([shape, weights, [0.05]]),
+        np.concatenate([shape, weights, [0.97 * target.tolerance]]),
         method="SLSQP",
-        bounds=[(None, None)] * 3 + [(0, 1)] * (stages + 1),
+        bounds=[(None, None)] * 3 + [(0, 1)] * stages + [(0, 0.97 * target.tolerance)],
         constraints=[
             {"type": "eq", "fun": lambda x: errors(x)[:3], "jac": lambda x: jacobian(x)[:3]},
             {"type": "ineq", "fun": margins, "jac": margins_jacobian},

@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import compartmental as cm
+from compartmental.plugin.registry import discover
+from compartmental.running import prepare
 from tests.agreement import FALSE_ALARM
 from tests.random_models import Design
 
@@ -215,6 +217,7 @@ def ends_agree(first, second):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*rounded down to none")
 @pytest.mark.parametrize("seed", range(8))
 def test_totals_of_random_models_are_kept_in_distribution(seed):
     base = cm.Model.from_dict(Design.draw(seed).whole().model(1))
@@ -234,6 +237,13 @@ def test_individuals_are_rounded_and_newcomers_are_drawn():
     assert stats.binomtest(int(result["Y"][:, 0].sum()), 2000, 0.2).pvalue > FALSE_ALARM
     with pytest.raises(cm.CompartmentalError, match="X.child. = 1.5"):
         cm.run(stratify(base | {"compartments": {"X": 7.5, "Y": 0}}, age=AGES), "ssa", until=2)
+
+
+def test_a_strain_that_is_rounded_away_gets_a_warning():
+    model = stratify("sir", strain={"labels": ["wild", "new"], "only": "I", "split": [0.9, 0.1]})
+    with pytest.warns(cm.CompartmentalWarning, match="strain 'new' are rounded down to none"):
+        prepare(model, "ssa", {}, discover())
+    prepare(model.with_values(I0=10), "ssa", {}, discover())
 
 
 def test_events_and_interventions_read_parameters_by_stratum():
@@ -288,6 +298,7 @@ REFUSED = {
     "extends: sir\nstratify: {age: {size: 2, spilt: 1}}": "Did you mean 'split'",
     "extends: sir\nstratify: {age: }": "needs the labels of 'age'",
     "extends: sir\nstratify: {k: {size: 2, only: I, mixing: [[1, 0], [0, 1]]}}": "no effect",
+    "extends: sir\nstratify: {age: [a, b]}\nreactions: [R -> S @ R]": "put it under `extends`",
     "compartments: {S: 1}\nstratify: {age: [a, b]}": "there is none",
 }
 
