@@ -97,7 +97,7 @@ def initial_frames(lowered: Lowered, values: Values, count: int, width: int = 0)
         frames[:, block.span][:, ::step] = value.reshape(block.size // step, value.shape[-1]).T
     for queue in program.queues:
         if program.blocks[queue.times].offset < frames.shape[1]:
-            _sort_queue(program, queue, frames)
+            sort_queue(program, queue, frames)
     memory = frames[:, program.blocks[MEMORY].span]
     memory[:, LAST_SCHEDULED] = -1
     was_true = [not each.event.at_start for each in lowered.events for _ in range(each.size)]
@@ -105,7 +105,7 @@ def initial_frames(lowered: Lowered, values: Values, count: int, width: int = 0)
     return frames
 
 
-def _sort_queue(program: Program, queue: Queue, frames: Array) -> None:
+def sort_queue(program: Program, queue: Queue, frames: Array) -> None:
     """Fill a queue from the times in these frames. Ties keep the order of the file."""
     times = frames[:, program.slots_of(queue.sources)]
     order = np.argsort(times, axis=1, kind="stable")

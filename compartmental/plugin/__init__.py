@@ -6,6 +6,7 @@ from compartmental.compiler.network import Network, compile_model
 from compartmental.errors import Place, Problems, warn
 from compartmental.expressions.tree import Call, Expr, Number, Ref
 from compartmental.memory import require_memory
+from compartmental.plugin.by_strata import solve_by_strata
 from compartmental.plugin.contract import Backend, Format, hookimpl
 from compartmental.plugin.flat import FlatEvent, FlatModel, FlatReaction
 from compartmental.plugin.flattening import flatten
@@ -56,5 +57,6 @@ __all__ = [
     "paths_dataset",
     "progress",
     "require_memory",
+    "solve_by_strata",
     "warn",
 ]

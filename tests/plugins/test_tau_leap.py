@@ -185,3 +185,19 @@ def test_dsmts_by_the_rule_for_approximate_methods(shared_data, case):
         sample = result[name].values[:, 1:]
         np.testing.assert_allclose(sample.mean(axis=0), expected[f"{name}-mean"], rtol=0.02)
         np.testing.assert_allclose(sample.std(axis=0), expected[f"{name}-sd"], rtol=0.02)
+
+
+def test_single_reactions_among_many_channels_have_the_exact_distribution():
+    """Every channel is critical, and there are enough of them to be kept in a tree."""
+    model = cm.Model.from_dict(
+        {
+            "dimensions": {"r": {"size": 150}},
+            "parameters": {"k[r]": [0.5, 1, 2] * 50},
+            "compartments": {"X[r]": 8},
+            "reactions": {"decay[a in r]": "X[a] -> @ k[a] * X[a]"},
+        }
+    )
+    left = cm.run(model, "tau-leap", times=[1], runs=40, seed=1)["X"].values[:, 0]
+    for first, rate in enumerate((0.5, 1, 2)):
+        assert law_agrees(left[:, first::3], stats.binom.pmf(range(9), 8, np.exp(-rate)))
+    assert not law_agrees(left[:, ::3], stats.binom.pmf(range(9), 8, np.exp(-0.55)))

@@ -146,6 +146,10 @@ class NoisyLikelihood(Protocol):
         """Whether initial counts are rounded to integers."""
 
     @property
+    def takes_compact_frames(self) -> bool:
+        """Whether particles may leave out the model's large constants."""
+
+    @property
     def n_weighings(self) -> int:
         """The number of times at which the particles are weighed."""
 

@@ -249,10 +249,14 @@ class HiddenLikelihood(SeriesLikelihood):
         """Whether the backend counts individuals, so that initial counts are rounded."""
         return "fractions" not in self.solver.backend.supports
 
+    @property
+    def takes_compact_frames(self) -> bool:
+        return self.is_noisy and self.solver.backend.compact_frames
+
     def start(self, values: Mapping[str, float]) -> tuple[Network, Array]:
         """The network and the first frame at a point."""
         network = compile_model(self.watched)
-        compact = self.is_noisy and self.solver.backend.compact_frames
+        compact = self.takes_compact_frames
         if all(map(network.can_vary, values)):
             return network, network.frames(values, whole=self.is_whole, compact=compact)[0]
         network = compile_with(self.watched, values)

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from compartmental.compiler.network import Network, compile_model, without_equilibrium
+from compartmental.compiler.network import Network, compile_model, structure_of, without_equilibrium
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.likelihoods.base import as_noisy
@@ -152,7 +152,9 @@ class _Perturbation:
         moved = self._moved(np.where(self.is_initial, 0, self.weighings**-0.5))
         frames = self._accept(self.running_network, moved, np.arange(len(moved)))
         settings = self.network.setting_slots
-        runs.frames[:, 1 : settings.start] = frames[:, 1 : settings.start]
+        shared = slice(structure_of(self.network).program.compact_size, None)
+        for constants in (slice(1, settings.start), shared):
+            runs.frames[:, constants] = frames[:, constants]
         # A parameter that an event has set keeps that value.
         untouched = runs.frames[:, settings] == self.settings
         self.settings = frames[:, settings]
@@ -164,7 +166,10 @@ class _Perturbation:
 
     def _frames(self, network: Network, points: Array) -> Array:
         values = dict(zip(self.objective.keys, self.objective.values(points).T, strict=True))
-        return network.frames(values, whole=as_noisy(self.objective.likelihood).is_whole)
+        likelihood = as_noisy(self.objective.likelihood)
+        return network.frames(
+            values, whole=likelihood.is_whole, compact=likelihood.takes_compact_frames
+        )
 
     def _accept(self, network: Network, moved: Array, rows: Array) -> Array:
         """Move the particles in `rows` to their points in `moved`, and return their frames.

@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from compartmental.compiler.network import compile_model
+from compartmental.compiler.network import compile_model, structure_of
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.printer import text
 from compartmental.expressions.tree import Expr, refs
@@ -263,7 +263,9 @@ class StudyPlan:
             else:
                 singles = 1 if kind == "search" else _MOST_SINGLES
                 most = min(most, count // _TASKS_WANTED, singles, _MOST_RUNS // method.runs)
-            width = len(network.frame())
+            free = filter(network.can_vary, varied)
+            is_compact = not any(map(structure_of(network).changes_shared, free))
+            width = len(network.frame(compact=is_compact and method.backend.compact_frames))
             if kind == "mean paths":
                 width *= len(method.times(scenario.model))
             most = min(most, _MOST_NUMBERS // width)

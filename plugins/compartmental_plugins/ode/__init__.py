@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmental.plugin import Backend, Network, Paths, Scheme, hookimpl, paths_dataset, warn
+from compartmental.plugin import (
+    Backend,
+    Network,
+    Paths,
+    Scheme,
+    hookimpl,
+    paths_dataset,
+    solve_by_strata,
+    warn,
+)
 from compartmental_plugins.ode.options import DEFAULT_RTOL, OdeOptions
 
 if TYPE_CHECKING:
@@ -18,7 +27,9 @@ _NOTICEABLE = 1e-6
 def batch(network: Network, frames: Any, options: OdeOptions) -> Paths:
     from compartmental_plugins.ode.solver import solve
 
-    return solve(network, frames, options)
+    if options.dt:
+        return solve(network, frames, options)
+    return solve_by_strata(solve, network, frames, options)
 
 
 def scheme(options: OdeOptions) -> Scheme | None:

@@ -27,7 +27,7 @@ from compartmental_plugins.tau_leap.selection import TURNOVER
 from compartmental_plugins.tau_leap.workspace import LeapWorkspace
 
 _BURST = 64
-"""Reactions between two attempts to leap."""
+"""Reactions between two attempts to leap, or more if that is needed to pay for an attempt."""
 _RATE_EVALUATIONS = 1.0
 
 
@@ -48,11 +48,14 @@ def fire_singly(system: System, run: Run, work: LeapWorkspace, end: float, tau: 
             count = count + 1
             expected = expected + tau * run.rates[channel]
     now = frame[0]
-    for _ in range(_BURST + int(min(4 * expected, 1e6))):
+    _add_up(system, run, work)
+    for _ in range(max(_BURST, len(work.sums) // 2) + int(min(4 * expected, 1e6))):
         ceiling = 0.0
         stop = end
         if system.drifts:
             ceiling, stop = _ceiling(system, run, work.singles[:count])
+        elif len(work.sums):
+            ceiling = work.sums[1]
         else:
             for k in range(count):
                 ceiling += run.rates[work.singles[k]]
@@ -82,9 +85,37 @@ def fire_singly(system: System, run: Run, work: LeapWorkspace, end: float, tau: 
 
 
 @kernel(inline=True)
+def _add_up(system: System, run: Run, work: LeapWorkspace) -> None:
+    """Fill the tree of sums, if there is one."""
+    sums, leaves = work.sums, len(work.sums) // 2
+    for channel in range(system.n_channels if leaves else 0):
+        sums[leaves + channel] = run.rates[channel] if work.critical[channel] else 0.0
+    for node in range(leaves - 1, 0, -1):
+        sums[node] = sums[2 * node] + sums[2 * node + 1]
+
+
+@kernel(inline=True)
+def _put(work: LeapWorkspace, channel: int, rate: float) -> None:
+    """Change one leaf of the tree of sums."""
+    sums, node = work.sums, len(work.sums) // 2 + channel
+    sums[node] = rate
+    while node > 1:
+        rate += sums[node ^ 1]
+        node >>= 1
+        sums[node] = rate
+
+
+@kernel(inline=True)
 def _pick(run: Run, work: LeapWorkspace, count: int, ceiling: float) -> int:
     """The channel that fires, or -1 if the candidate is thinned out."""
     left = uniform(run.stream) * ceiling
+    if len(work.sums):
+        node, leaves = 1, len(work.sums) // 2
+        while node < leaves:
+            goes_right = left >= work.sums[2 * node]
+            left -= work.sums[2 * node] * goes_right
+            node = 2 * node + goes_right
+        return node - leaves if work.sums[node] > 0 else -1
     for k in range(count):
         left -= run.rates[work.singles[k]]
         if left < 0:
@@ -114,12 +145,15 @@ def _update(system: System, run: Run, work: LeapWorkspace, fired: int, tau: floa
         refresh(system, run.frame)
         for channel in range(system.n_channels):
             upset += _take_rate(system, run, work, channel, tau)
+        _add_up(system, run, work)
         return upset
     for k in range(work.starts[fired], work.starts[fired + 1]):
         recompute(system, run.frame, work.dependents[k])
         channel = work.dependents[k] - system.first_rate
         if 0 <= channel < system.n_channels:
             upset += _take_rate(system, run, work, channel, tau)
+            if len(work.sums) and work.critical[channel]:
+                _put(work, channel, run.rates[channel])
     return upset
 
 

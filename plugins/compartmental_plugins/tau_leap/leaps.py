@@ -22,6 +22,7 @@ from compartmental.native import (
     next_stop,
     observe,
     poisson,
+    recompute,
     refresh,
     take_rates,
     triggers_checked,
@@ -152,14 +153,14 @@ def _apply(system: System, run: Run, work: LeapWorkspace) -> bool:
         while left > 0 and run.rates[channel] > 0:
             portion = 1.0 if left < 32 else np.floor(left / 2)
             _fire(system, run, channel, portion)
-            if _is_possible(system, run):
+            if _is_possible_after(system, run, work, channel):
                 left = left - portion
                 work.draws[channel] = work.draws[channel] + portion
             elif portion == 1:
                 return not math.isnan(take_rates(system, run))
             else:
                 _fire(system, run, channel, -portion)
-                _is_possible(system, run)
+                _is_possible_after(system, run, work, channel)
                 left = portion
     return True
 
@@ -182,4 +183,24 @@ def _is_possible(system: System, run: Run) -> bool:
         rate = frame[system.first_rate + channel] if can_fire(system, frame, channel) else 0.0
         possible &= 0 <= rate < math.inf
         run.rates[channel] = rate
+    return possible
+
+
+@kernel(compact=True)
+def _is_possible_after(system: System, run: Run, work: LeapWorkspace, fired: int) -> bool:
+    """As `_is_possible`, if only one channel has fired since everything was possible."""
+    if work.sweeps[fired]:
+        return _is_possible(system, run)
+    frame = run.frame
+    possible = True
+    for k in range(system.changed[fired], system.changed[fired + 1]):
+        possible &= frame[system.changed[k]] >= 0
+    for k in range(work.starts[fired], work.starts[fired + 1]):
+        slot = work.dependents[k]
+        recompute(system, frame, slot)
+        channel = slot - system.first_rate
+        if 0 <= channel < system.n_channels:
+            rate = frame[slot] if can_fire(system, frame, channel) else 0.0
+            possible &= 0 <= rate < math.inf
+            run.rates[channel] = rate
     return possible

@@ -12,6 +12,7 @@ from compartmental.plugin import Network
 
 _FEW_CHANNELS = 24
 """Up to here, computing every rate costs less than finding out which have changed."""
+_MANY_CHANNELS = 100
 _COST_OF_ONE_SLOT = 4
 """Computing a slot alone, against computing it in a sweep over all of them."""
 
@@ -35,6 +36,9 @@ class LeapWorkspace(Record):
     """For each channel, whether it fires one reaction at a time in this step."""
     singles: Integers
     """The critical channels."""
+    sums: Floats
+    """A binary tree of sums over the rates of the critical channels, with a leaf for each channel.
+    It is empty where a search through `singles` is as quick."""
     at_start: Floats
     at_middle: Floats
     draws: Floats
@@ -70,6 +74,7 @@ def workspaces(network: Network, tolerance: float) -> Callable[[], LeapWorkspace
         dependents=dependents,
         critical=np.zeros(n, np.int64),
         singles=np.zeros(n, np.int64),
+        sums=np.zeros(2 << (n - 1).bit_length() if len(starts) and n > _MANY_CHANNELS else 0),
         at_start=np.zeros(n),
         at_middle=np.zeros(n),
         draws=np.zeros(n),
