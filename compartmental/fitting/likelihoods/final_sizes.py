@@ -1,4 +1,4 @@
-"""The final sizes of many independent outbreaks, under their exact law."""
+"""The final sizes of many independent outbreaks, under their exact distribution."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from compartmental.workflow.cases import Solver
 
 
 @dataclass(frozen=True)
-class Group:
+class SizeGroup:
     """The rows that share their settings, such as the households of one size."""
 
     settings: dict[str, float]
@@ -31,7 +31,7 @@ class Group:
 class SizesLikelihood(Likelihood):
     model: Model
     solver: Solver
-    groups: list[Group]
+    groups: list[SizeGroup]
     at_least: int
     options: Options
     axis: str = "size"
@@ -54,22 +54,22 @@ class SizesLikelihood(Likelihood):
                 terms.fail(row, error)
         return terms
 
-    def _logs(self, group: Group, values: Mapping[str, float]) -> Array:
-        law = np.append(self._law(group, values), 0)
+    def _logs(self, group: SizeGroup, values: Mapping[str, float]) -> Array:
+        by_size = np.append(self._probabilities(group, values), 0)
         with np.errstate(divide="ignore"):
-            return group.counts * np.log(law[np.minimum(group.sizes, len(law) - 1)])
+            return group.counts * np.log(by_size[np.minimum(group.sizes, len(by_size) - 1)])
 
-    def _law(self, group: Group, values: Mapping[str, float]) -> Array:
+    def _probabilities(self, group: SizeGroup, values: Mapping[str, float]) -> Array:
         """The probability of each size from 0, given that the outbreak is seen."""
         network = compile_with(self.model, {**values, **group.settings})
         self.solver.registry.require_support(self.solver.backend, network)
         result = self.solver.backend.run(network, self.options)
-        law = np.bincount(result["size"].values.astype(int), result["probability"].values)
+        by_size = np.bincount(result["size"].values.astype(int), result["probability"].values)
         if self.at_least:
-            law[: self.at_least] = 0
+            by_size[: self.at_least] = 0
             # Both parts are sums of positive terms, so a rare outbreak loses no digits.
-            law = law / max(law.sum() + float(result.get("lost_mass", 0)), 1e-300)
-        return law
+            by_size = by_size / max(by_size.sum() + float(result.get("lost_mass", 0)), 1e-300)
+        return by_size
 
     def why_impossible(self, values: Mapping[str, float], column: int) -> str:
         size = np.concatenate([group.sizes for group in self.groups])[column]
@@ -80,12 +80,15 @@ class SizesLikelihood(Likelihood):
 
         panels = []
         for group in self.groups:
-            law, total = self._law(group, values), int(group.counts.sum())
-            last = max(group.sizes.max(), np.flatnonzero(law * total > 1e-3).max(initial=0))
-            sizes = np.arange(min(np.flatnonzero(law)[0], group.sizes.min()), last + 1)
+            by_size = self._probabilities(group, values)
+            total = int(group.counts.sum())
+            last = max(group.sizes.max(), np.flatnonzero(by_size * total > 1e-3).max(initial=0))
+            sizes = np.arange(min(np.flatnonzero(by_size)[0], group.sizes.min()), last + 1)
             observed = np.bincount(group.sizes, group.counts, last + 1)[sizes]
-            chances = np.minimum(law[sizes], 1)
-            low, high = stats.binom.interval(level, total, chances)
+            probabilities = np.minimum(by_size[sizes], 1)
+            low, high = stats.binom.interval(level, total, probabilities)
             name = ", ".join(f"{k} = {v:g}" for k, v in group.settings.items()) or "all outbreaks"
-            panels.append(Panel(name, sizes, observed, total * chances, low, high, "outbreaks"))
+            panels.append(
+                Panel(name, sizes, observed, total * probabilities, low, high, "outbreaks")
+            )
         return panels

@@ -20,14 +20,17 @@ from compartmental.native.simulate.resampling import (
 )
 
 _WORTH_A_THREAD = 3e-4
-"""Seconds of work in one advance that repay handing it over."""
+"""The least work, in seconds, for which it pays to use another thread."""
 _BYTES_AT_ONCE = 800_000
-"""So many are advanced and read while they are in a core's own cache."""
+"""Particles are advanced and read in blocks of this size, which fit in a core's own cache."""
 
 
 def _leave_main_core() -> None:
-    """In a virtual machine, Linux wakes a thread on the core of the one that woke it, and an
-    advance is over before it moves. The threads would then take turns."""
+    """Keep a worker thread off the core of the main thread.
+
+    In a virtual machine, Linux wakes a thread on the core of the thread that woke it, and an
+    advance ends before the scheduler moves it. The two would then take turns on one core.
+    """
     import psutil
 
     with suppress(AttributeError, OSError, psutil.Error):
@@ -35,8 +38,10 @@ def _leave_main_core() -> None:
 
 
 class Particles:
-    """Each place among them has a random stream of its own, which stays there in a resampling. So
-    how they are shared among threads changes no number.
+    """The particles of one filter.
+
+    Each position in the array has its own random stream, which resampling does not move. So the
+    results do not depend on how the particles are divided among threads.
 
     Attributes:
         tally: Sums that each particle carries, as its incidence so far in an interval.
@@ -47,10 +52,13 @@ class Particles:
     def __init__(
         self, stepper: Stepper, frames: Array, count: int, sums: int, seed: int, threads: int
     ) -> None:
-        self.stepper, self.any_failed = stepper, False
+        self.stepper = stepper
+        self.any_failed = False
         self.runs = stepper.start(np.broadcast_to(frames, (count, frames.shape[1])), seed)
-        self.tally, self._index = np.zeros((count, sums)), np.zeros(count, np.int64)
-        self._lists, self._n_lost = np.zeros((2, count + 1), np.int64), 0
+        self.tally = np.zeros((count, sums))
+        self._index = np.zeros(count, np.int64)
+        self._lists = np.zeros((2, count + 1), np.int64)
+        self._n_lost = 0
         self._threads = threads
         self._pool = ThreadPoolExecutor(max(threads - 1, 1), initializer=_leave_main_core)
         self._block = max(256, _BYTES_AT_ONCE // self.runs.rows[0].nbytes // 64 * 64)
@@ -63,9 +71,13 @@ class Particles:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
     def advance(self, until: float, terms: Array, weights: Array) -> Runs:
-        """Take them all to a later time, and add to the tally as `read_runs` does. It uses as
-        many threads as the last advance deserved."""
-        runs, count, self.any_failed = self.runs, len(self.runs), False
+        """Advance every particle to a later time, and add to the tally as `read_runs` does.
+
+        The duration of the previous advance decides how many threads are used.
+        """
+        runs = self.runs
+        count = len(runs)
+        self.any_failed = False
 
         def work(start: int, stop: int) -> float:
             started = time.perf_counter()
@@ -83,13 +95,14 @@ class Particles:
         return runs
 
     def levels(self, values: Array) -> tuple[Array, Array] | None:
-        """If the values are a few whole numbers: those, and each particle's among them."""
+        """If the values are integers in a short range: that range, and each value's index in it."""
         low, high = whole_range(np.ascontiguousarray(values), self._index)
         return (np.arange(low, high + 1), self._index) if high - low < 0.7 * len(values) else None
 
     def resample(self, logs: Array, offset: float) -> float:
         """Resample by log-weight, and give the log of the mean weight."""
-        top, count = np.fmax.reduce(logs, axis=None), len(self.runs)
+        top = np.fmax.reduce(logs, axis=None)
+        count = len(self.runs)
         if not -np.inf < top < np.inf:
             self._n_lost = 0
             return -np.inf
@@ -100,7 +113,8 @@ class Particles:
         return float(top + np.log(mean))
 
     def ancestors(self) -> Array:
-        """For each place, where its particle was before the last resampling."""
-        ancestors, (lost, chosen) = np.arange(len(self.runs)), self._lists[:, : self._n_lost]
+        """For each particle, the position of its parent before the last resampling."""
+        ancestors = np.arange(len(self.runs))
+        lost, chosen = self._lists[:, : self._n_lost]
         ancestors[lost] = chosen
         return ancestors

@@ -38,26 +38,25 @@ class StatesLikelihood(Likelihood):
     until: float = field(init=False)
 
     def __post_init__(self) -> None:
-        self.count, self.until = len(self.places), float(self.times[-1] - self.times[0])
+        self.count = len(self.places)
+        self.until = float(self.times[-1] - self.times[0])
 
     def terms(self, keys: Sequence[str], points: Array) -> Terms:
-        terms, transition = (
-            Terms(np.empty((len(points), self.count))),
-            self.solver.backend.transition,
-        )
+        terms = Terms(np.empty((len(points), self.count)))
+        transition = self.solver.backend.transition
         assert transition is not None
         spans = np.column_stack([self.times[:-1], self.times[1:]]) - self.times[0]
         for row, point in enumerate(points.tolist()):
             try:
                 network = compile_with(self.model, dict(zip(keys, point, strict=True)))
-                chances = transition(
+                probabilities = transition(
                     network, self.states[:-1], self.states[1:], spans, self.options
                 )
             except CompartmentalError as error:
                 terms.fail(row, error)
                 continue
             with np.errstate(divide="ignore"):
-                terms.logs[row] = np.log(np.maximum(chances, 0))
+                terms.logs[row] = np.log(np.maximum(probabilities, 0))
         return terms
 
     def why_impossible(self, values: Mapping[str, float], column: int) -> str:
@@ -67,12 +66,14 @@ class StatesLikelihood(Likelihood):
         return f"no reactions lead from {before} to {after} in that time"
 
     def predict(self, values: Mapping[str, float], level: float) -> list[Panel]:
-        """The law of each compartment over time, from the first state alone."""
+        """The distribution of each compartment over time, from the first state alone."""
         parts = -(-_CURVE_POINTS // self.count)
         steps = np.arange(self.count * parts + 1) / parts
         times = np.interp(steps, np.arange(len(self.times)), self.times)
         job = self.solver.job(with_trial_values(self.model, values), times=times - self.times[0])
-        result, panels, labels = _forecast(job), [], job.network.labels
+        result = _forecast(job)
+        labels = job.network.labels
+        panels = []
         seen = np.full((len(times), job.network.n_states), np.nan)
         seen[::parts] = self.states
         for name, states in labels.by_compartment(np.arange(job.network.n_states)).items():
@@ -87,7 +88,7 @@ class StatesLikelihood(Likelihood):
 
 
 def _forecast(job: Job) -> Dataset | None:
-    """The whole outbreak has far more states than any one move, and must not cost the fit."""
+    """Run the whole outbreak, or warn if it has too many states: the fit needs far fewer."""
     try:
         return job.run()
     except CompartmentalError as error:
@@ -97,7 +98,7 @@ def _forecast(job: Job) -> Dataset | None:
 
 
 def _band(result: Dataset, name: str, index: tuple[int, ...], level: float) -> Array:
-    """The mean and the two ends, by time."""
+    """The mean and the two ends of the central interval, by time."""
     stratum: Any = (slice(None), *index)
     below = result[f"{name}_law"].values[stratum].cumsum(axis=1)
     counts = result[f"{name}_count"].values

@@ -41,7 +41,7 @@ class Need:
     defaults: Mapping[str, Any] = field(default_factory=dict)
     """Options that suit a fit, for a backend that has them."""
     usual: Callable[[Backend], bool] | None = None
-    """Those to choose from when the file names none, if not all that suit."""
+    """Picks the candidates when the file names no backend. By default `suits` does."""
 
 
 def read_solver(fields: Mapping[str, Node], need: Need) -> Solver:
@@ -53,7 +53,8 @@ def read_solver(fields: Mapping[str, Node], need: Need) -> Solver:
     options = {k: v for k, v in need.defaults.items() if k in option_names(backend)}
     if "options" not in fields:
         return Solver(backend.name, options, registry)
-    written, problems = fields["options"].as_mapping("`options`"), Problems()
+    written = fields["options"].as_mapping("`options`")
+    problems = Problems()
     for name in written.keys.keys() & _NOT_OPTIONS:
         message = f"a fit has no use for the option '{name}'"
         problems.add(message, _NOT_OPTIONS[name], written.keys[name].place)
@@ -116,8 +117,10 @@ class Context:
 def require_counts(
     table: Table, column: Node | int, values: Array, rows: Array, remedy: str
 ) -> None:
-    """`values` come from these rows of the table, and must be whole and not negative."""
-    for odd in np.flatnonzero((values < 0) | (values > 2**53) | (values != np.round(values)))[:1]:
+    """`values` come from these rows of the table, and must be integers from 0."""
+    is_count = (values >= 0) & (values <= 2**53) & (values == np.round(values))
+    if not is_count.all():
+        odd = int(is_count.argmin())
         table.fail(
             f"{values[odd]:g} in column '{table.columns[table.index(column)]}' is not a count",
             remedy,

@@ -7,7 +7,7 @@ import numpy as np
 from compartmental.errors import CompartmentalError
 from compartmental.files.nodes import Node
 from compartmental.files.tables import Table, open_table
-from compartmental.fitting.likelihoods.final_sizes import Group, SizesLikelihood
+from compartmental.fitting.likelihoods.final_sizes import SizeGroup, SizesLikelihood
 from compartmental.fitting.read.context import Context, Need, require_counts
 from compartmental.schemas.fit import SIZE_KEYS
 from compartmental.spec.changes import settable
@@ -62,7 +62,7 @@ def _check_key(key: Node, context: Context) -> None:
             key.fail(f"'{text}' is both estimated and read from a column", "Remove one of the two.")
 
 
-def _groups(table: Table, fields: dict[str, Node], columns: dict[str, Node]) -> list[Group]:
+def _groups(table: Table, fields: dict[str, Node], columns: dict[str, Node]) -> list[SizeGroup]:
     sizes = table.numbers(fields["size"])
     counts = np.ones(len(table))
     rows = np.flatnonzero(~np.isnan(sizes))
@@ -79,7 +79,7 @@ def _groups(table: Table, fields: dict[str, Node], columns: dict[str, Node]) -> 
     for row in rows.tolist():
         members.setdefault(tuple(float(column[row]) for column in settings), []).append(row)
     return [
-        Group(
+        SizeGroup(
             dict(zip(columns, shared, strict=True)),
             sizes[own].astype(np.int64),
             counts[own],

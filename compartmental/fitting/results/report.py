@@ -77,7 +77,11 @@ def _caption(setup: Setup) -> str:
         text += ". It takes the estimates for the truth."
     if setup.forecast:
         text += " The forecast predicts reports. It allows for the uncertainty of the unknowns,"
-        text += " for that of the present state, for chance in the outbreak," if is_hidden else ""
+        text += (
+            " for that of the present state, for the randomness of the outbreak,"
+            if is_hidden
+            else ""
+        )
         text += " and for the noise of reporting."
     if setup.has_nowcast:
         text += " The last counts are incomplete, and the nowcast is what they should rise to."
@@ -171,9 +175,7 @@ def plot_fit(predictions: Predictions, derived: Sequence[PredictedRows], model: 
         title = each.series.title
         note = ""
         if title in probabilities:
-            note = (
-                f"probability of growth at the end of the data: {_percentage(probabilities[title])}"
-            )
+            note = f"probability of growth at the last date: {_percentage(probabilities[title])}"
         bands = Bands(title, each.ends, each.quantiles(levels))
         curves.append(DerivedCurve(bands, is_reproduction_number(each.series.signal), note))
     content = FitFigure(

@@ -124,13 +124,13 @@ def _draw_panel(ax: Axes, setup: Setup, content: FitFigure, panel: Panel) -> Non
 
 
 def _limit_height(ax: Axes, past: Array, future_medians: Array) -> None:
-    """Cut off a wide band, so that the past keeps at least a third of the height."""
+    """Cut off a wide band, so that the past keeps at least a quarter of the height."""
     past = past[np.isfinite(past)]
     highest = past.max(initial=0)
     if highest <= 0 or past.min() < -1e-6:
         return
     top = np.clip(1.2 * np.nan_to_num(future_medians).max(initial=0), 2 * highest, 3 * highest)
-    if ax.dataLim.y1 > top:
+    if ax.dataLim.y1 > 1.25 * top:
         ax.set_ylim(-0.03 * top, top)
         ax.set_title("the band goes on above", fontsize=8, loc="right", color=FAINT)
 
@@ -138,16 +138,16 @@ def _limit_height(ax: Axes, past: Array, future_medians: Array) -> None:
 def _draw_derived(ax: Axes, setup: Setup, curve: DerivedCurve) -> None:
     bands = curve.bands
     until = setup.likelihood.until
-    names = [f"{setup.settings.level * 100:g}% and 50% intervals"]
-    draw_bands(ax, bands.times, bands.quantiles, _GREEN, "derived: median", band_names=names)
+    draw_bands(ax, bands.times, bands.quantiles, _GREEN)
+    ax.set_title(_intervals(setup.settings.level), fontsize=8, loc="right", color=FAINT)
     if curve.is_reproduction_number:
         ax.axhline(1, color=INK, lw=1, ls="--")
     is_past = bands.times <= until
     if not is_past.all():
         ax.axvline(until, color=FAINT, lw=0.8, ls=":")
         _limit_height(ax, bands.quantiles[3, is_past], bands.quantiles[2, ~is_past])
-    title = f"{bands.name}, {curve.note}" if curve.note else bands.name
-    ax.set_title(plain(title), fontsize=10, loc="left", wrap=True)
+    title = f"{bands.name}\n{curve.note}" if curve.note else bands.name
+    ax.set_title(plain(title), fontsize=10, loc="left")
 
 
 def _draw_curve(ax: Axes, panel: Panel, band_name: str) -> None:
@@ -157,18 +157,20 @@ def _draw_curve(ax: Axes, panel: Panel, band_name: str) -> None:
 
 
 def _draw_prediction(ax: Axes, bands: Bands, colour: str, level: float) -> None:
-    kind = bands.name.split()[0]
     draw_bands(
         ax,
         bands.times,
         bands.quantiles,
         colour,
-        f"{bands.name}: median",
-        band_names=[f"{level * 100:g}% and 50% of {kind}s"],
+        f"{bands.name}: {_intervals(level)}",
         marker="." if len(bands.times) < 3 else "",
     )
     if len(bands.times) == 1:  # a band over one time has no width
         ax.vlines(bands.times, bands.quantiles[0], bands.quantiles[-1], colour, alpha=0.4, lw=4)
+
+
+def _intervals(level: float) -> str:
+    return f"median, 50% and {level * 100:g}%"
 
 
 def _draw_sizes(ax: Axes, panel: Panel, band_name: str) -> None:

@@ -19,7 +19,7 @@ from compartmental.workflow.cases import constants
 
 @dataclass
 class RecordedPaths:
-    """Paths of a model that has been through `watching`."""
+    """Paths on a grid of times. `watching` prepares a model so that it records what is needed."""
 
     model: Model
     times: Array
@@ -50,8 +50,10 @@ class RecordedPaths:
             scope: What it was resolved against, if not the model.
             more: Further names, each by row and time.
         """
-        definition, times = definition_of(self.model), self.times[at]
-        known, copies = Values(scope or definition), _copies(definition)
+        definition = definition_of(self.model)
+        times = self.times[at]
+        known = Values(scope or definition)
+        copies = _copies(definition)
         rows = self.count
         known[TIME] = np.tile(times, rows)
         known.update({name: array.ravel() for name, array in more.items()})
@@ -79,7 +81,8 @@ def watching(model: Model, formulas: Iterable[Expr]) -> Model:
     read = {ref.name for formula in formulas for ref in refs(formula)}
     variables = dict(definition.variables)
     for name in sorted(read & set(changing(definition)) - _copies(definition).keys()):
-        loops, copy = definition.parameters[name].loops, f"{name}_now"
+        loops = definition.parameters[name].loops
+        copy = f"{name}_now"
         while copy in (*definition.quantities(), *definition.reactions, *definition.interventions):
             copy += "_"
         variables[copy] = Quantity(loops, Ref(name, tuple(map(over, loops))))
@@ -104,7 +107,7 @@ def counting(definition: Definition) -> Definition:
 
 
 def _copies(definition: Definition) -> dict[str, str]:
-    """For a parameter, a variable that is just its value."""
+    """Maps each parameter that a variable merely repeats to the name of that variable."""
     return {
         value.name: name
         for name, variable in definition.variables.items()

@@ -1,4 +1,4 @@
-"""Quantiles of series as one long table: a study's series.csv, and a fit's forecast.csv."""
+"""Quantiles of series as one long table, which is a study's series.csv."""
 
 from __future__ import annotations
 
@@ -22,7 +22,8 @@ def series_table(quantiles: Mapping[str, DataArray], calendar: Calendar | None) 
         quantiles: Each series over its strata, `time` and `quantile`.
         calendar: Gives the column of dates, which is absent without it.
     """
-    parts, strata = [], dict[str, None]()
+    parts = []
+    strata: dict[str, None] = {}
     for name, array in quantiles.items():
         dims = [str(dim) for dim in array.dims[:-2]]
         own = [f"{dim}_" if dim in COLUMNS else dim for dim in dims]

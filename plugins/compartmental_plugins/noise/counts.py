@@ -8,33 +8,33 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-Values = NDArray[Any]
+Reals = NDArray[Any]
 _SOLVER_ERROR = 1e-6
 """A mean this far below 0 is a solver's error on an empty compartment."""
 
 
-def _mean(expected: Values) -> Values:
+def _mean(expected: Reals) -> Reals:
     return np.where(expected > -_SOLVER_ERROR, np.maximum(expected, 0), np.nan)
 
 
-def poisson(observed: Values, expected: Values) -> Values:
+def poisson(observed: Reals, expected: Reals) -> Reals:
     from scipy import special
 
     mean = _mean(expected)
     return special.xlogy(observed, mean) - mean - special.gammaln(observed + 1)
 
 
-def draw_poisson(random: Generator, expected: Values) -> Values:
+def draw_poisson(random: Generator, expected: Reals) -> Reals:
     return random.poisson(_mean(expected))
 
 
-def poisson_quantile(share: float, expected: Values) -> Values:
+def poisson_quantile(share: float, expected: Reals) -> Reals:
     from scipy import stats
 
     return stats.poisson.ppf(share, _mean(expected))
 
 
-def _dispersion(mean: Values, dispersion: Values) -> Values:
+def _dispersion(mean: Reals, dispersion: Reals) -> Reals:
     """A mean of 0 gives 0 whatever the dispersion, which may be a multiple of that mean."""
     is_valid = np.greater(dispersion, 0)
     if is_valid.all():
@@ -42,7 +42,7 @@ def _dispersion(mean: Values, dispersion: Values) -> Values:
     return np.where(is_valid, dispersion, np.where(mean == 0, 1, np.nan))
 
 
-def negative_binomial(observed: Values, expected: Values, dispersion: Values) -> Values:
+def negative_binomial(observed: Reals, expected: Reals, dispersion: Reals) -> Reals:
     """The beta function keeps a large dispersion accurate."""
     from scipy import special
 
@@ -52,12 +52,12 @@ def negative_binomial(observed: Values, expected: Values, dispersion: Values) ->
     return np.where(observed > 0, cases, 0) - k * np.log1p(mean / k)
 
 
-def draw_negative_binomial(random: Generator, expected: Values, dispersion: Values) -> Values:
+def draw_negative_binomial(random: Generator, expected: Reals, dispersion: Reals) -> Reals:
     k = _dispersion(mean := _mean(expected), dispersion)
     return random.poisson(random.gamma(k, mean / k))
 
 
-def negative_binomial_quantile(share: float, expected: Values, dispersion: Values) -> Values:
+def negative_binomial_quantile(share: float, expected: Reals, dispersion: Reals) -> Reals:
     from scipy import stats
 
     k = _dispersion(mean := _mean(expected), dispersion)
@@ -65,8 +65,8 @@ def negative_binomial_quantile(share: float, expected: Values, dispersion: Value
 
 
 def _trials_and_probability(
-    expected: Values, reporting: Values, trials: Values | None
-) -> tuple[Values, Values]:
+    expected: Reals, reporting: Reals, trials: Reals | None
+) -> tuple[Reals, Reals]:
     """With `trials`, `expected` is a probability. Without, each case is a trial of `reporting`."""
     if trials is None:
         trials, expected = expected / np.where(reporting > 0, reporting, 1), reporting
@@ -78,8 +78,8 @@ def _trials_and_probability(
 
 
 def binomial(
-    observed: Values, expected: Values, reporting: Values, trials: Values | None = None
-) -> Values:
+    observed: Reals, expected: Reals, reporting: Reals, trials: Reals | None = None
+) -> Reals:
     from scipy import special
 
     n, p = _trials_and_probability(expected, reporting, trials)
@@ -90,8 +90,8 @@ def binomial(
 
 
 def draw_binomial(
-    random: Generator, expected: Values, reporting: Values, trials: Values | None = None
-) -> Values:
+    random: Generator, expected: Reals, reporting: Reals, trials: Reals | None = None
+) -> Reals:
     n, p = _trials_and_probability(expected, reporting, trials)
     if np.isnan(n).any():
         raise ValueError("the number of trials is not an integer")
@@ -99,14 +99,14 @@ def draw_binomial(
 
 
 def binomial_quantile(
-    share: float, expected: Values, reporting: Values, trials: Values | None = None
-) -> Values:
+    share: float, expected: Reals, reporting: Reals, trials: Reals | None = None
+) -> Reals:
     from scipy import stats
 
     return stats.binom.ppf(share, *_trials_and_probability(expected, reporting, trials))
 
 
-def rounded_normal(observed: Values, expected: Values, sd: Values) -> Values:
+def rounded_normal(observed: Reals, expected: Reals, sd: Reals) -> Reals:
     """The normal's mass within a half of the count (He, Ionides and King 2010)."""
     from scipy import special
 
@@ -119,15 +119,15 @@ def rounded_normal(observed: Values, expected: Values, sd: Values) -> Values:
     return inner + np.where(inner > -np.inf, np.log(-np.expm1(outer - inner)), 0)
 
 
-def draw_rounded_normal(random: Generator, expected: Values, sd: Values) -> Values:
+def draw_rounded_normal(random: Generator, expected: Reals, sd: Reals) -> Reals:
     return np.maximum(np.round(random.normal(expected, sd)), 0)
 
 
-def rounded_normal_quantile(share: float, expected: Values, sd: Values) -> Values:
+def rounded_normal_quantile(share: float, expected: Reals, sd: Reals) -> Reals:
     from scipy import special
 
     return np.maximum(np.round(expected + special.ndtri(share) * sd), 0)
 
 
-def exact(observed: Values, expected: Values) -> Values:
+def exact(observed: Reals, expected: Reals) -> Reals:
     return np.where(np.abs(observed - expected) < _SOLVER_ERROR, 0.0, -np.inf)

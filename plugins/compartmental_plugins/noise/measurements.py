@@ -5,29 +5,29 @@ from __future__ import annotations
 import numpy as np
 from numpy.random import Generator
 
-from compartmental_plugins.noise.counts import Values
+from compartmental_plugins.noise.counts import Reals
 
 
-def normal(observed: Values, expected: Values, sd: Values) -> Values:
+def normal(observed: Reals, expected: Reals, sd: Reals) -> Reals:
     sd = np.where(sd < np.inf, sd, np.nan)
     return -0.5 * ((observed - expected) / sd) ** 2 - np.log(sd) - 0.5 * np.log(2 * np.pi)
 
 
-def normal_quantile(share: float, expected: Values, sd: Values) -> Values:
+def normal_quantile(share: float, expected: Reals, sd: Reals) -> Reals:
     from scipy import special
 
     return expected + special.ndtri(share) * sd
 
 
-def log_normal(observed: Values, expected: Values, sd: Values) -> Values:
+def log_normal(observed: Reals, expected: Reals, sd: Reals) -> Reals:
     """`expected` is the median, and `sd` that of the logarithm."""
     logs = normal(np.log(observed), np.log(expected), sd) - np.log(observed)
     return np.where(observed > 0, logs, -np.inf)
 
 
-def draw_log_normal(random: Generator, expected: Values, sd: Values) -> Values:
+def draw_log_normal(random: Generator, expected: Reals, sd: Reals) -> Reals:
     return np.maximum(expected, 0) * np.exp(random.normal(np.zeros_like(expected), sd))
 
 
-def log_normal_quantile(share: float, expected: Values, sd: Values) -> Values:
+def log_normal_quantile(share: float, expected: Reals, sd: Reals) -> Reals:
     return np.maximum(expected, 0) * np.exp(normal_quantile(share, np.zeros(()), sd))
