@@ -31,7 +31,8 @@ def derivative(expr: Expr, change: Callable[[Ref], Expr]) -> Expr:
         return ZERO if body == ZERO else replace(expr, body=body)
     if not isinstance(expr, Call):
         return ZERO
-    function, arguments = expr.function, expr.arguments
+    function = expr.function
+    arguments = expr.arguments
     if function in ("min", "max") and len(arguments) > 2:
         half = len(arguments) // 2
         arguments = joined(function, arguments[:half]), joined(function, arguments[half:])
@@ -52,8 +53,8 @@ def derivative(expr: Expr, change: Callable[[Ref], Expr]) -> Expr:
     values = dict(zip("ab", arguments, strict=False))
     return add(
         *(
-            call("weigh", map_refs(parse_special(slope), lambda ref: values[ref.name]), d)
-            for slope, d in zip(EVERYTHING[function].slopes, changes, strict=False)
+            call("weigh", map_refs(parse_special(partial), lambda ref: values[ref.name]), d)
+            for partial, d in zip(EVERYTHING[function].partials, changes, strict=False)
             if d != ZERO
         )
     )

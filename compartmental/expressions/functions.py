@@ -19,7 +19,7 @@ class Function:
     """On NumPy arrays; one that takes `MANY` arguments is folded over pairs."""
     source: str
     """For Numba, with {0}, {1}, {2} as the arguments."""
-    slopes: tuple[str, ...] = ()
+    partials: tuple[str, ...] = ()
     """The partial derivatives, in this language, of arguments a and b. A step function has none,
     nor has one for which `derivative` has its own rule."""
     interval: str = "monotone"
@@ -31,20 +31,22 @@ class Function:
         return reduce(self.compute, arguments) if self.most == MANY else self.compute(*arguments)
 
 
-def _pair(compute: Callable[..., Any], source: str, interval: str, *slopes: str) -> Function:
-    return Function(compute, source, slopes, interval, 2, 2)
+def _pair(compute: Callable[..., Any], source: str, interval: str, *partials: str) -> Function:
+    return Function(compute, source, partials, interval, 2, 2)
 
 
 def _fold(compute: Callable[..., Any], source: str, interval: str) -> Function:
     return Function(compute, source, (), interval, 2, MANY)
 
 
-def _test(compute: Callable[..., Any], sign: str, interval: str) -> Function:
+def _comparison(compute: Callable[..., Any], sign: str, interval: str) -> Function:
     return _pair(lambda a, b: compute(a, b) * 1.0, f"flag({{0}} {sign} {{1}})", interval)
 
 
-def _plain(compute: Callable[..., Any], name: str, slope: str, rule: str = "monotone") -> Function:
-    return Function(compute, f"math.{name}({{0}})", (slope,), rule)
+def _plain(
+    compute: Callable[..., Any], name: str, partial: str, rule: str = "monotone"
+) -> Function:
+    return Function(compute, f"math.{name}({{0}})", (partial,), rule)
 
 
 def _factorial(x: float) -> float:
@@ -80,12 +82,12 @@ def _look_up(is_linear: bool, t: Any, times: Any, values: Any) -> Any:
 
 
 COMPARISONS = {
-    "<": _test(np.less, "<", "below"),
-    "<=": _test(np.less_equal, "<=", "at_most"),
-    ">": _test(np.greater, ">", "above"),
-    ">=": _test(np.greater_equal, ">=", "at_least"),
-    "==": _test(np.equal, "==", "equal"),
-    "!=": _test(np.not_equal, "!=", "unequal"),
+    "<": _comparison(np.less, "<", "below"),
+    "<=": _comparison(np.less_equal, "<=", "at_most"),
+    ">": _comparison(np.greater, ">", "above"),
+    ">=": _comparison(np.greater_equal, ">=", "at_least"),
+    "==": _comparison(np.equal, "==", "equal"),
+    "!=": _comparison(np.not_equal, "!=", "unequal"),
 }
 
 OPERATORS = COMPARISONS | {
@@ -106,7 +108,7 @@ OPERATORS = COMPARISONS | {
     ),
     "not": Function(lambda a: (a == 0) * 1.0, "flag({0} == 0)", (), "untrue"),
     # The compiler's own: a quotient that is 0 for an empty population, and a product that is 0
-    # when its second factor is, even if the first (a steep slope, say) is infinite.
+    # when its second factor is, even if the first (a large derivative, say) is infinite.
     "share": _pair(
         lambda a, b: np.where(a == 0, 0.0, np.divide(a, b)),
         "share({0}, {1})",
@@ -125,7 +127,7 @@ OPERATORS = COMPARISONS | {
 
 FUNCTIONS = {
     "if": Function(
-        lambda test, a, b: np.where(test != 0, a, b),
+        lambda condition, a, b: np.where(condition != 0, a, b),
         "select({0} != 0, {1}, {2})",
         (),
         "choose",
@@ -167,7 +169,7 @@ FUNCTIONS = {
 
 ALIASES = {"ln": "log", "pow": "^", "ceiling": "ceil"}
 SPECTRAL_RADIUS = "spectral_radius"
-"""Takes the name of a whole matrix. It is computed before a run, so it has no source."""
+"""Takes the name of a matrix. It is computed before a run, so it has no source."""
 LOOK_UPS = {"step": "#step table", "linear": "#linear table"}
 """The compiler's own functions of the time and of a table's two arrays, by interpolation. Kernels
 read tables themselves, so these have no source either."""

@@ -106,7 +106,8 @@ def parse_rule(text: str, locate: Locate, start: date | None = None) -> tuple[Si
 def parse_move(text: str, locate: Locate) -> tuple[Ref | None, Ref | None]:
     """Parse `source -> target`, where either may be left out."""
     parser = _Parser(text, locate, rule=True)
-    tokens, sides = parser.tokens, parser.sides(_MOVE)
+    tokens = parser.tokens
+    sides = parser.sides(_MOVE)
     if tokens.next.kind != "end":
         tokens.unexpected("the end of the move", _MOVE)
     if any(len(side) > 1 or side[0].count != 1 for side in sides if side):
@@ -173,7 +174,8 @@ class _Parser:
         if self.tokens.next.kind != "end":
             stray = self.tokens.next.text == ")"
             self.tokens.unexpected("an operator", "Remove the extra `)`." if stray else _OPERATOR)
-        level, depth = [expr], 0
+        level = [expr]
+        depth = 0
         while level:
             self.limit_depth(depth := depth + 1)
             # `a < b < c` uses b twice, as `mod` does both its arguments, so nesting them doubles
@@ -192,7 +194,8 @@ class _Parser:
         return reactants, products
 
     def side(self, remedy: str) -> Side:
-        tokens, terms = self.tokens, []
+        tokens = self.tokens
+        terms = []
         if tokens.next.text in ("0", "∅") and tokens.all[tokens.at + 1].text in ("->", "@", ""):
             tokens.take()
         if tokens.next.text in ("->", "@") or tokens.next.kind == "end":
@@ -223,7 +226,8 @@ class _Parser:
         count = 0
         while self.tokens.accept("not"):
             self.limit_depth(count := count + 1)
-        operands, signs = [self.terms()], []
+        operands = [self.terms()]
+        signs = []
         while sign := self.tokens.accept(*COMPARISONS):
             signs.append(sign)
             operands.append(self.terms())
@@ -241,7 +245,8 @@ class _Parser:
         return joined("+", terms)
 
     def product(self) -> Expr:
-        factors, divisions = [self.power()], 0
+        factors = [self.power()]
+        divisions = 0
         while sign := self.tokens.accept("*", "/"):
             if sign == "*":
                 factors.append(self.power())
@@ -264,7 +269,8 @@ class _Parser:
         return expr
 
     def atom(self) -> Expr:
-        tokens, token = self.tokens, self.tokens.next
+        tokens = self.tokens
+        token = self.tokens.next
         if tokens.accept("("):
             expr = self.expression()
             tokens.expect(")", "Close the bracket, or put an operator before this.")
@@ -317,7 +323,8 @@ class _Parser:
         return Number(Calendar.of(start).time(moment), moment_text(moment))
 
     def ref(self, name: Token) -> Ref:
-        tokens, subscripts = self.tokens, []
+        tokens = self.tokens
+        subscripts = []
         if tokens.next.kind == "index":
             index = tokens.take()
             for part in _INDEX.finditer(index.text[1:-1]):
@@ -328,7 +335,8 @@ class _Parser:
         return Ref(name.text, tuple(subscripts), tokens.locate(name.offset))
 
     def function(self, token: Token) -> Expr:
-        tokens, name = self.tokens, ALIASES.get(token.text, token.text)
+        tokens = self.tokens
+        name = ALIASES.get(token.text, token.text)
         if token.text not in (*FUNCTIONS, *ALIASES, SPECTRAL_RADIUS, *self.extra):
             remedy = suggest(name, [*FUNCTIONS, *_OVER_INDICES, *self.extra], "functions")
             remedy += f" To multiply, write `{name} * (...)`."
@@ -346,12 +354,14 @@ class _Parser:
             noun = "argument" if wanted == "1" else "arguments"
             message = f"{name}() takes {wanted} {noun}, not {len(arguments)}"
             tokens.fail(token, message, "Check the commas; a decimal is written with a point.")
-        least, most = function.least, function.most
+        least = function.least
+        most = function.most
         if not least <= len(arguments) <= most:
-            wanted = f"{'at least ' * (most == MANY)}{least}"
+            wanted = f"at least {least}" if most == MANY else str(least)
+            noun = "arguments" if least > 1 else "argument"
             tokens.fail(
                 token,
-                f"{token.text}() takes {wanted} argument{'s' * (least > 1)}, not {len(arguments)}",
+                f"{token.text}() takes {wanted} {noun}, not {len(arguments)}",
                 ONE_ARGUMENT_EXTREME
                 if most == MANY
                 else "Check the commas; a decimal is written with a point.",

@@ -71,7 +71,9 @@ def _within(expr: Expr, least: int) -> str:
 
 
 def _call(expr: Call) -> str:
-    function, (first, *rest), own = expr.function, expr.arguments, level(expr)
+    function = expr.function
+    (first, *rest) = expr.arguments
+    own = level(expr)
     if own == _ATOM:
         return f"{function}({', '.join(text(argument) for argument in expr.arguments)})"
     if function in ("neg", "not"):

@@ -28,7 +28,8 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
-_DAY, _YEAR = "(?:0?[1-9]|[12][0-9]|3[01])", "(?:19|20)[0-9]{2}"
+_DAY = "(?:0?[1-9]|[12][0-9]|3[01])"
+_YEAR = "(?:19|20)[0-9]{2}"
 _YEAR_FIRST = re.compile(rf"{_YEAR}([-/.]){_DAY}\1{_DAY}(?:(?![\w.])|(?=T[0-9]))")
 _YEAR_LAST = re.compile(rf"{_DAY}([-/.]){_DAY}\1{_YEAR}(?![\w.])")
 _MONTH_NAME = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -65,7 +66,8 @@ class Tokens:
             found = match[kind]
             start = match.start(kind)
             if kind == "number" and (day := self._date_at(start)):
-                kind, found = "date", day
+                kind = "date"
+                found = day
             if rule and kind == "number" and (stem := re.match(r"[0-9]+(?=[eE])", found)):
                 found = stem[0]  # in `2E1 -> P`, two of E1
             rule = rule and found != "@"

@@ -278,7 +278,8 @@ def matching_rows(total: Sum) -> MatchingRows | None:
             return found and replace(found, term=replace(expr, body=found.term))
         if not (is_call(expr, "if") and expr.arguments[2] == ZERO):
             return None
-        conditions, term = operands(expr.arguments[0], "and"), expr.arguments[1]
+        conditions = operands(expr.arguments[0], "and")
+        term = expr.arguments[1]
         for condition in conditions:
             sides = [side.subscript for side in children(condition) if isinstance(side, Position)]
             if not is_call(condition, "==") or len(sides) < 2:

@@ -167,7 +167,8 @@ class Typesetter:
         """`beta_h` and `I0` have subscripts; `death_rate` is one word."""
         parts = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d+))", name)
         if parts and (len(parts[1]) == 1 or parts[1] in GREEK):
-            name, below = parts[1], [self._symbol(parts[2] or parts[3]), *below]
+            name = parts[1]
+            below = [self._symbol(parts[2] or parts[3]), *below]
         symbol = self._symbol(name)
         return (
             self.notation.lowered.format(symbol, self.row(*below, between=",")) if below else symbol
@@ -186,11 +187,15 @@ class Typesetter:
         return self(expr) if level(expr) >= least else self.notation.brackets.format(self(expr))
 
     def _call(self, expr: Call) -> str:
-        n, function, arguments, own = self.notation, expr.function, expr.arguments, level(expr)
+        n = self.notation
+        function = expr.function
+        arguments = expr.arguments
+        own = level(expr)
         if function == "/":
             return n.fraction.format(*map(self, arguments))
         if function == "^":
-            base, plain = self(arguments[0]), isinstance(arguments[0], Ref | Number)
+            base = self(arguments[0])
+            plain = isinstance(arguments[0], Ref | Number)
             return n.raised.format(base if plain else n.brackets.format(base), self(arguments[1]))
         if function == "sqrt":
             return n.root.format(self(arguments[0]))
@@ -206,9 +211,11 @@ class Typesetter:
             return self.row(n.word(function), n.brackets.format(inside))
         parts = []
         for position, argument in enumerate(arguments):
-            sign, inner = _SIGNS.get(function, function), argument
+            sign = _SIGNS.get(function, function)
+            inner = argument
             if position and function == "+" and is_call(inner, "neg"):
-                sign, inner = "−", inner.arguments[0]
+                sign = "−"
+                inner = inner.arguments[0]
             shown = self._within(inner, own + (function != "*"))
             if function == "*":
                 sign = "·" if isinstance(inner, Number) else "\u2062"

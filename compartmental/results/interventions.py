@@ -25,7 +25,8 @@ def intervention_spans(model: Model, result: Dataset) -> dict[str, list[tuple[fl
     for name, each in definition.interventions.items():
         if each.when is None:
             times = [[values.of(time, each.loops) for time in period] for period in each.periods]
-            pairs = np.unique(np.moveaxis(np.array(times), 1, -1).reshape(-1, 2), axis=0)
+            ends = np.moveaxis(np.array(times), 1, -1).reshape(-1, 2)
+            pairs = np.unique(ends, axis=0)
             spans[name] = [(float(a), float(b)) for a, b in pairs if a < b]
             continue
         record = result.get(name, result.get(f"{name}_mean"))

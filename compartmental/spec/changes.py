@@ -47,7 +47,8 @@ def _target(
 ) -> tuple[str, tuple[int, ...], int | None]:
     """The name, the stratum and the row of a table, if any, that a key sets."""
     key, time = split_cell_key(key)
-    ref, known = parse_key(key, lambda _: place), definition.parameters | definition.compartments
+    ref = parse_key(key, lambda _: place)
+    known = definition.parameters | definition.compartments
     ref = replace(ref, name=definition.spelling(ref.name))
     if ref.name not in known:
         remedy = suggest(ref.name, known, "parameters and compartments")

@@ -62,7 +62,8 @@ def equations(definition: Definition) -> list[Equation]:
 
 def covariance(definition: Definition) -> dict[tuple[Ref, Ref], Expr]:
     """The noise per unit time: the sum over reactions of rate * change * change."""
-    order, terms = list(definition.compartments), dict[tuple[Ref, Ref], list[Expr]]()
+    order = list(definition.compartments)
+    terms = dict[tuple[Ref, Ref], list[Expr]]()
     for reaction in _flows(definition):
         changes = sorted(reaction.net_changes.items(), key=lambda item: order.index(item[0].name))
         for (first, a), (second, b) in combinations_with_replacement(changes, 2):
@@ -73,7 +74,8 @@ def covariance(definition: Definition) -> dict[tuple[Ref, Ref], Expr]:
 
 def typeset(definition: Definition, notation: Notation) -> list[tuple[str, str]]:
     """The two sides of each equation."""
-    write, d = Typesetter(notation), notation.word("d")
+    write = Typesetter(notation)
+    d = notation.word("d")
     by_time = write.row(d, notation.letter("t"))
     return [
         (
@@ -163,7 +165,8 @@ def _in_matching_rows(rate: Expr, rows: Loop, ref: Ref, loops: tuple[Loop, ...])
 def _shifted(s: Subscript, renaming: Renaming) -> Subscript:
     if s.variable not in renaming:
         return s
-    variable, offset = renaming[s.variable][0], s.offset + renaming[s.variable][1]
+    variable = renaming[s.variable][0]
+    offset = s.offset + renaming[s.variable][1]
     shift = f" {'+' if offset > 0 else '-'} {abs(offset)}" if offset else ""
     if s.column:
         shift = s.text[s.text.index(".") :]

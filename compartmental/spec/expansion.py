@@ -147,8 +147,9 @@ def _with_all_dimensions(
     own = [ref for ref in changed if ref.name == index.variable]
     if compartment is None or all(len(ref.subscripts) == len(compartment.loops) for ref in own):
         return rule
-    nodes = (node for formula in formulas_in(rule) for node in walk(formula))
-    taken = {loop.variable for loop in (*loops, *(n.loop for n in nodes if isinstance(n, Sum)))}
+    taken = {loop.variable for loop in loops}
+    for formula in formulas_in(rule):
+        taken |= {node.loop.variable for node in walk(formula) if isinstance(node, Sum)}
     axes = []
     for loop in compartment.loops:
         variable = loop.dimension
@@ -250,6 +251,7 @@ def _with_radii_as_parameters(definition: Definition) -> Definition:
         name = f"{SPECTRAL_RADIUS}_{matrix.name}"
         while definition.quantity(name) or name in definition.reactions | definition.dimensions:
             name += "_"
-        named[radius], added[name] = Ref(name), Quantity((), radius, matrix.place)
+        named[radius] = Ref(name)
+        added[name] = Quantity((), radius, matrix.place)
     plain = map_formulas(definition, lambda expr: transform(expr, lambda n: named.get(n, n)))
     return replace(plain, parameters=plain.parameters | alone | added)

@@ -149,7 +149,8 @@ def _name_rules(rules: Sequence, base: Mapping, problems: Problems) -> Mapping:
             for key, node in item.pairs():
                 if key.text in named.keys:
                     problems.add(f"'{key.text}' is given twice", "Rename one.", key.place)
-                named.keys[key.text], named.entries[key.text] = key, node
+                named.keys[key.text] = key
+                named.entries[key.text] = node
             continue
         try:
             sides = parse_rule(item.as_text("a rule").partition("@")[0] + "@ 0", nowhere)[:2]
@@ -162,5 +163,6 @@ def _name_rules(rules: Sequence, base: Mapping, problems: Problems) -> Mapping:
             uses[plain] += 1
             name = f"{plain}_{uses[plain]}"
         uses[name] += 1
-        named.keys[name], named.entries[name] = Scalar(item.place, item.folder, name), item
+        named.keys[name] = Scalar(item.place, item.folder, name)
+        named.entries[name] = item
     return named

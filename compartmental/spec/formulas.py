@@ -72,7 +72,7 @@ def map_formulas(part: Holder, change: Callable[[Expr], Expr]) -> Holder:
 
 
 def map_changes(quantity: Quantity, change: Callable[[Expr], Expr]) -> Quantity:
-    """A derivative of a quantity: `change` gives that of a formula, and a plain number's is 0."""
+    """The derivative of a quantity, given a function that differentiates one formula."""
     if isinstance(value := quantity.value, Entries):
         value = Entries(np.zeros(quantity.shape), value.formulas)
     return map_formulas(Quantity(quantity.loops, value), change)

@@ -51,7 +51,7 @@ def read_number(node: Node, what: str, start: date | None = None) -> float:
 
 
 def read_count(node: Node, what: str, least: int, most: int) -> int:
-    """A whole number within limits."""
+    """An integer from `least` to `most`."""
     value = read_number(node, what)
     if not (least <= value <= most and value.is_integer()):
         node.fail(f"{what} cannot be {value:g}", f"Give a whole number from {least:,} to {most:,}.")

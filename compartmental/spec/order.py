@@ -44,7 +44,8 @@ def followers(definition: Definition, names: Iterable[str]) -> list[str]:
             for read in graph[name] if name in definition.parameters else ():
                 readers.setdefault(read, []).append((rank, name))
         _readers[definition] = readers
-    waiting, found = list(names), []
+    waiting = list(names)
+    found = []
     changed = set(waiting)
     while waiting:
         for rank, name in _readers[definition].get(waiting.pop(), ()):
@@ -57,7 +58,8 @@ def followers(definition: Definition, names: Iterable[str]) -> list[str]:
 
 def variables_behind(definition: Definition, formulas: Iterable[Expr]) -> dict[str, Quantity]:
     """Every variable that these formulas read, directly or not."""
-    waiting, found = list(formulas), {}
+    waiting = list(formulas)
+    found = {}
     for formula in waiting:
         for name in (ref.name for ref in refs(formula)):
             if name in definition.variables and name not in found:

@@ -46,9 +46,11 @@ def read_quantity(
             f"'{name}' has a list of values but no dimension",
             f"Write the key as `{name}[age]`, with `age` under `dimensions`.",
         )
-    default, given = None, node
+    default = None
+    given = node
     if isinstance(node, Mapping) and "default" in keys:
-        default, given = node.entries["default"], node.without("default")
+        default = node.entries["default"]
+        given = node.without("default")
         if "values" in keys:
             node.as_fields(f"'{name}'", WITH_DEFAULT_KEYS)
             given = node.entries["values"].as_mapping("`values`")
@@ -103,7 +105,9 @@ class _Filler:
 
     def fill(self, index: tuple[int, ...], node: Node) -> None:
         """Fill the strata whose first positions are `index`."""
-        name, axes, entries = self.name, self.axes, self.entries
+        name = self.name
+        axes = self.axes
+        entries = self.entries
         if isinstance(node, Scalar) or len(index) == len(axes):
             formula = read_formula(node, f"this entry of '{name}'", self.start)
             if isinstance(formula, Number) and not formula.date:

@@ -23,7 +23,9 @@ def resolve_subscript(
     subscript: Subscript, loops: Loops, dimensions: list[str], definition: Definition
 ) -> Subscript:
     """An index, perhaps shifted, or a label, of one of these dimensions."""
-    text, place, wanted = subscript.text, subscript.place, " or ".join(dimensions)
+    text = subscript.text
+    place = subscript.place
+    wanted = " or ".join(dimensions)
     if cell := find_cell(text, place, loops, definition):
         return cell_label(cell, dimensions, definition)
     match = _SHIFTED.fullmatch(text)
@@ -75,7 +77,8 @@ def strata_condition(expr: Expr, loops: Loops, definition: Definition) -> Expr |
     loop = next((indices[text] for text in texts if text in indices), None)
     if loop is None:
         return None
-    dimension, place = definition.dimensions[loop.dimension], refs(expr)[0].place
+    dimension = definition.dimensions[loop.dimension]
+    place = refs(expr)[0].place
     # An index hides a quantity of its name only beside another index or a label.
     strata = [text in indices or text.startswith('"') or text in dimension.labels for text in texts]
     if strata != [True, True] and (dimension.group or definition.quantity(loop.variable)):
@@ -102,7 +105,8 @@ def _stratum(
     side: Expr, sign: str, index: Loop, definition: Definition, place: Place | None
 ) -> str:
     """The subscript that a number or a shifted index stands for, beside an index."""
-    dimension, text = definition.dimensions[index.dimension], written_as(side)
+    dimension = definition.dimensions[index.dimension]
+    text = written_as(side)
     if refs(side) and _SHIFTED.fullmatch(text):
         if dimension.ring:
             raise CompartmentalError(

@@ -1,4 +1,4 @@
-"""Check that the parameters and initial counts have sound values."""
+"""Check that the parameters and initial counts have valid values."""
 
 from __future__ import annotations
 
@@ -26,8 +26,9 @@ from compartmental.spec.values import Values, stored_numbers
 
 
 def check_values(definition: Definition, problems: Problems, broken: Collection[str] = ()) -> None:
-    """Note each constant that has no sound value, except those that an earlier fault spoils."""
-    graph, values = inputs(definition), Values(definition)
+    """Note each constant that has no valid value, unless an earlier error is the cause."""
+    graph = inputs(definition)
+    values = Values(definition)
     try:
         order = in_order(graph)
     except CycleError:
@@ -44,17 +45,20 @@ def check_values(definition: Definition, problems: Problems, broken: Collection[
 
 
 def check_constant(values: Values, name: str, problems: Problems, given: bool = False) -> None:
-    """`given` says that the value was set from outside, in place of its formulas."""
-    definition, value = values.definition, stored_numbers(values[name])
+    """Note a value that is invalid. `given` says that it was set in place of its formulas."""
+    definition = values.definition
+    value = stored_numbers(values[name])
     pattern = values.pattern_of(name)
     quantity = definition.parameters.get(name) or definition.compartments[name]
     if name in definition.compartments:
         least = -math.inf if name in definition.continuous else 0
-        bad, what = ~np.isfinite(value) | (value < least), "the initial count of"
+        bad = ~np.isfinite(value) | (value < least)
+        what = "the initial count of"
         remedy = "It must be a finite number, and not negative; check the values that it uses."
     else:
         # Infinity is a fine value ('never', 'no limit') unless it is made from finite numbers.
-        bad, what = np.isnan(value), "the parameter"
+        bad = np.isnan(value)
+        what = "the parameter"
         if not given and np.isinf(value).any() and not isinstance(quantity.value, SparseValue):
             bad = bad | (np.isinf(value) & _has_finite_inputs(quantity, values))
         remedy = "Look for a division by zero, or a logarithm or root of a negative number."
@@ -68,14 +72,15 @@ def check_constant(values: Values, name: str, problems: Problems, given: bool = 
 
 
 def _check_table(name: str, table: FormulaTable, values: Values, problems: Problems) -> None:
-    """Times may meet, so that a sweep can close a period, but they cannot cross."""
+    """Check that the times do not decrease. Equal times let a sweep give a period no length."""
     place = values.definition.parameters[name].place
 
     def value_of(cell: Expr) -> Array:
         return np.array([cell.value]) if isinstance(cell, Number) else values.of(cell)
 
     times = np.array(np.broadcast_arrays(*map(value_of, table.times)))
-    for row, case in np.argwhere(~(times[1:] >= times[:-1]))[:1]:
+    if len(crossings := np.argwhere(~(times[1:] >= times[:-1]))):
+        row, case = crossings[0]
         problems.add(
             f"the times of '{name}' must increase, but {times[row + 1, case]:g} comes after "
             f"{times[row, case]:g}",
@@ -87,7 +92,7 @@ def _check_table(name: str, table: FormulaTable, values: Values, problems: Probl
 
 
 def _has_finite_inputs(quantity: Quantity, values: Values) -> Array:
-    """For each stratum and case, whether a formula gives it that reads nothing infinite."""
+    """For each stratum and case, whether the value comes from a formula with only finite inputs."""
 
     def finite(formula: Expr) -> Array:
         found = np.ones(1, bool)

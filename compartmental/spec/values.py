@@ -51,7 +51,8 @@ class Values(dict[str, Array]):
         return Values(definition).compute(constants_in_order(definition))
 
     def lookup(self, ref: Ref) -> Array:
-        definition, wanted = self.definition, [s.dimension for s in ref.subscripts]
+        definition = self.definition
+        wanted = [s.dimension for s in ref.subscripts]
         if definition.is_count(ref) and not wanted:
             counts = self[ref.name]
             return np.asarray(counts.reshape(-1, counts.shape[-1]).sum(axis=0))
@@ -135,6 +136,6 @@ def _with_entry(value: Any, index: tuple[int, ...], cases: Array) -> Any:
 def _snapped(counts: Array) -> Array:
     """Undo rounding error, so that 24.999999999999996 is 25 and -1e-15 is 0."""
     with np.errstate(invalid="ignore"):
-        whole = np.round(counts)
-        near = np.abs(counts - whole) <= 1e-13 * np.abs(whole)
-    return np.where(near | ((counts < 0) & (counts > -1e-12)), whole + 0.0, counts)
+        nearest = np.round(counts)
+        near = np.abs(counts - nearest) <= 1e-13 * np.abs(nearest)
+    return np.where(near | ((counts < 0) & (counts > -1e-12)), nearest + 0.0, counts)

@@ -35,7 +35,7 @@ def read_waiting_time(name: str, node: Node, names: Names) -> WaitingTime:
         node.fail(f"the waiting time of '{name}' needs `cv`", _FROM_THE_RATE)
     cv = names.formula(fields.pop("cv"), "`cv`")
     settings = {key: read_field(WAITING_TIME_KEYS[key], each) for key, each in fields.items()}
-    return WaitingTime(cv, **{"distribution": "gamma"} | settings, place=node.place)
+    return replace(WaitingTime(cv, "gamma", place=node.place), **settings)
 
 
 def structural_parameters(definition: Definition) -> set[str]:

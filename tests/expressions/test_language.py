@@ -96,7 +96,7 @@ def test_rules(rule, left, right):
     assert [[(t.count, t.compartment.name) for t in side] for side in sides] == [left, right]
 
 
-@pytest.mark.parametrize("name", [n for n, f in FUNCTIONS.items() if f.most == 1 and f.slopes])
+@pytest.mark.parametrize("name", [n for n, f in FUNCTIONS.items() if f.most == 1 and f.partials])
 def test_each_function_and_its_slope(name):
     x = 1.3 if name == "acosh" else 0.3
     function, expr = getattr(math, name, abs), parse(f"{name}(x)")

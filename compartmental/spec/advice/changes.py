@@ -93,7 +93,8 @@ def _outdated_totals(
         given: The names that the change gives a value.
         replaced: Those of them whose formulas are still in the definition, but no longer apply.
     """
-    before, after = old.definition, new.definition
+    before = old.definition
+    after = new.definition
     for name in _divisors(after) if after.compartments.keys() & given else ():
         readers = _counts_defined_from(name, before, ()) & after.compartments.keys()
         if not readers or name not in before.parameters:

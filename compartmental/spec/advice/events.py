@@ -19,6 +19,7 @@ _Causes = dict[str, list[tuple[str, float]]]
 
 
 def warn_of_moving_baselines(definition: Definition) -> None:
+    """Warn of `set: {beta: beta0}` where `beta0` is defined from `beta`, and so changes with it."""
     for name, event in definition.events.items():
         for assignment in event.assignments:
             target = assignment.target.name
@@ -36,6 +37,7 @@ def warn_of_moving_baselines(definition: Definition) -> None:
 
 
 def warn_of_strata_left_behind(definition: Definition) -> None:
+    """Warn if an event sets some strata of a parameter and also one that it is defined from."""
     for name, event in definition.events.items():
         targets = [a.target for a in event.assignments if a.target.name in definition.parameters]
         for part in (ref for ref in targets if any(not s.variable for s in ref.subscripts)):
@@ -61,7 +63,8 @@ def warn_of_lost_stages(definition: Definition) -> None:
         for each in (each for each in event.assignments if each.target.name in staged):
             target = each.target
             own = (ref for ref in refs(each.value) if ref.name == target.name and ref != target)
-            for source in [r for r in own if len(r.subscripts) == len(target.subscripts)][:1]:
+            strata = (ref for ref in own if len(ref.subscripts) == len(target.subscripts))
+            if source := next(strata, None):
                 warn(
                     f"event '{name}' sets {text(target)} from {text(source)}, so whoever it moves "
                     "starts again in the first stage",
@@ -81,7 +84,8 @@ def warn_of_strata_in_turn(definition: Definition) -> None:
         targets = [each.target for each in event.assignments]
         by_stratum = {t.name for t in targets if indices & {s.variable for s in t.subscripts}}
         read = (ref for each in event.assignments for ref in refs(each.value))
-        for ref in [r for r in read if r.name in by_stratum - {*staged} and r not in targets][:1]:
+        changed = by_stratum - staged.keys()
+        if ref := next((r for r in read if r.name in changed and r not in targets), None):
             warn(
                 f"the strata of event '{name}' fire in turn, so {text(ref)} may be read after an "
                 "earlier one has set it",
@@ -104,7 +108,8 @@ def warn_of_wiped_measures(definition: Definition) -> None:
     by_events, by_interventions = _redefinitions(values)
     warned = set()
     for name, event, each in changes:
-        target, first = each.target.name, _span(event, values)[0]
+        target = each.target.name
+        first = _span(event, values)[0]
         # A new value that is later replaced by another event's is a plain schedule.
         causes = by_interventions[target] + (by_events[target] if _is_relative(each) else [])
         if (later := [cause for cause, last in causes if last > first]) and target not in warned:

@@ -16,7 +16,7 @@ _ROUNDING = 1e-9
 
 
 def warn_of_tallies_in_the_total(definition: Definition) -> None:
-    """A counter or a reservoir swells the built-in `N`, and so dilutes the rates that use it."""
+    """Warn if a counter or a reservoir adds to the built-in `N`, and so lowers the rates."""
     read = formulas_behind(definition, [each.rate for each in definition.reactions.values()])
     totals = {ref for formula in read for ref in refs(formula) if ref.name == TOTAL}
     if definition.group(TOTAL) or not (totals := set(filter(definition.is_total, totals))):

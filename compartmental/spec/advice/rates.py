@@ -34,7 +34,7 @@ _MAY_BE_FLAT = JUMPS | {"if", "min", "max", "and", "or", "not", "factorial"}
 
 
 def warn_of_rates_per_head(definition: Definition) -> None:
-    """A rate that does not vanish with its source was probably meant for one individual."""
+    """Warn of a rate that stays positive when its source is empty: it may be a rate per head."""
     suspects = [
         (name, reaction, source)
         for name, reaction in definition.reactions.items()
@@ -112,20 +112,20 @@ def warn_of_stages_that_do_not_restart(definition: Definition) -> None:
 def warn_of_instants(definition: Definition) -> None:
     """A rate that differs only at single instants, as `if(t == 5, 100, 0)` does, moves nobody."""
     read = formulas_behind(definition, [each.rate for each in definition.reactions.values()])
-    tests = [node for formula in read for node in walk(formula) if is_call(node, "==", "!=")]
+    conditions = [node for formula in read for node in walk(formula) if is_call(node, "==", "!=")]
     drifting = {TIME}
-    for name in in_order(inputs(definition)) if tests else ():
+    for name in in_order(inputs(definition)) if conditions else ():
         formulas = definition.variables[name].formulas if name in definition.variables else ()
         if any(_always_changes(formula, drifting) for formula in formulas):
             drifting.add(name)
-    for test in dict.fromkeys(tests):
-        if sum(_always_changes(side, drifting) for side in test.arguments) == 1:
+    for condition in dict.fromkeys(conditions):
+        if sum(_always_changes(side, drifting) for side in condition.arguments) == 1:
             warn(
-                f"a rate tests `{text(test)}`, which differs only at single instants, and so "
-                "changes nothing in continuous time",
+                f"a rate has the condition `{text(condition)}`, which differs only at single "
+                "instants, and so changes nothing in continuous time",
                 "For a pulse, add an event, such as `{at: 5, move: S -> V, count: 100}`; `every` "
                 "repeats it. For a whole day, write `5 <= t < 6`.",
-                refs(test)[0].place,
+                refs(condition)[0].place,
             )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from compartmental.errors import CompartmentalError, Place, Problems
 from compartmental.expressions.tree import ZERO, Expr, Loop, Ref, Sum, map_refs, walk
 from compartmental.files.nodes import Mapping, Node, Scalar, Sequence, from_python
-from compartmental.spec.definition import TOTAL, Definition, Quantity
+from compartmental.spec.definition import TOTAL, Definition, Event, Quantity
 from compartmental.spec.expansion import expanded
 from compartmental.spec.extends import overlay, stem
 from compartmental.spec.formulas import formulas_in, map_formulas
@@ -118,14 +118,16 @@ def check_shares(definition: Definition, steps: list[Stratification]) -> None:
 
 def _apply(formulas: StratumFormulas, sizes: set[str], arrivals: Arrivals) -> Definition:
     """The model after one entry of `stratify`. All the entries that it refuses are reported."""
-    base, own, step = formulas.base, formulas.own, formulas.step
+    base = formulas.base
+    own = formulas.own
+    step = formulas.step
     problems = Problems()
     quantities.find_stratified_names(formulas, sizes)
     formulas.counted = {n for n, each in base.reactions.items() if has_copies(formulas, each)}
     parameters = dict(base.parameters)
     compartments = dict(base.compartments)
     reactions = dict(base.reactions)
-    events = {}
+    events: dict[str, Event] = {}
     interventions = {}
     for name in base.parameters:
         with problems.gather():
