@@ -204,7 +204,9 @@ def _count_so_far(ending: Ending, network: Network, name: str) -> Array:
             f"the model's reaction '{name}' runs over other dimensions",
             "Give it a new name, so that its count starts from 0.",
         )
-    _by_run(ending.values, name, old)  # refuses a result that holds only some of its strata
+    counts = _by_run(ending.values, name, old)  # refuses a result that holds only some strata
+    if not coords:
+        return counts
     return _by_run(ending.values[[name]].reindex(coords, fill_value=0), name, network)
 
 
@@ -226,10 +228,10 @@ def _add_earlier_part(result: Dataset, network: Network, paths: Paths, ending: E
     before = ending.values
     is_ensemble = "run" in result.dims
     for name in (name for name in network.model.reactions if name in before):
-        later = result[key := name if name in result else name + FINAL]
+        later = result.variables[name if name in result else name + FINAL]
         counts = _count_so_far(ending, network, name)
-        earlier = type(later)(counts, dims=("run", *network.labels.dims(name)))
-        result[key] = later + (earlier if len(counts) > 1 else earlier.isel(run=0))
+        counts = counts[:, None] if "time" in later.dims else counts
+        later.values = later.values + (counts if is_ensemble else counts[0])
     if "final_size" in result and "final_size" in before:
         assert paths.frames is not None
         moved_in = network.moved_in(paths.frames[:, network.setting_slots])
@@ -245,7 +247,7 @@ def _add_earlier_part(result: Dataset, network: Network, paths: Paths, ending: E
             "duration": np.where(np.isnan(duration) | is_seeded, paths.duration, duration),
         }
         for name, values in combined.items():
-            result[name] = ("run", values) if is_ensemble else values[0]
+            result.variables[name].values = values if is_ensemble else values[0]
 
 
 def _refuse(why: str, remedy: str) -> NoReturn:

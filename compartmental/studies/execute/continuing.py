@@ -21,7 +21,7 @@ from compartmental.spec.model import Model, definition_of
 from compartmental.spec.names import EPIDEMIC_QUANTITIES
 from compartmental.studies.fitted import FittedPast
 from compartmental.times import time_tolerance
-from compartmental.workflow.cases import Solved, Solver, from_dataset
+from compartmental.workflow.cases import Solved, Solver, can_batch, from_dataset
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -36,6 +36,10 @@ def solve_continued(
     past: FittedPast,
 ) -> Iterator[Solved]:
     """Like `Solver.solve`, for all the cases. `past` has a draw for each of them."""
+    cases = np.arange(len(first_runs))
+    if _has_the_fitted_past(solver, model, options, values, past, cases):
+        yield from solver.solve(model, options, values, cases)
+        return
     times = output_times(model, options) if options.record == "paths" else np.zeros(0)
     is_earlier = times < past.time - time_tolerance(past.time)
     later = np.maximum(times[~is_earlier], past.time).tolist()
@@ -51,6 +55,43 @@ def solve_continued(
         except Exception as error:
             solved = Solved(np.zeros(0, int), {case: error})
         yield solved
+
+
+def _has_the_fitted_past(
+    solver: Solver,
+    model: Model,
+    options: Any,
+    values: Mapping[str, Array],
+    past: FittedPast,
+    cases: Array,
+) -> bool:
+    """Whether deterministic runs from time 0 would repeat the fitted past in all these cases.
+
+    They do if the scenario acts only later, as most do. The cases can then be solved as one batch,
+    which is many times quicker than joining two parts for each.
+    """
+    backend = solver.backend
+    own, fitted = definition_of(model), definition_of(past.model)
+    if past.histories is not None or past.backend != backend.name or not past.counts_in_peak:
+        return False
+    if own.events.keys() != fitted.events.keys() or not can_batch(backend, model, values):
+        return False
+    times = {"until": past.time, "step": None, "times": np.linspace(0, past.time, 9).tolist()}
+    then = Solver(past.backend, past.options, solver.registry)
+    old_options = then.job(past.model, record="paths", **times).options
+    old = list(then.solve(past.model, old_options, past.values, cases))
+    new = list(solver.solve(model, replace(options, record="paths", **times), values, cases))
+    if any(len(each) > 1 or each[0].failures for each in (old, new)):
+        return False
+    # The reaction of an `integral` changes nothing, and is read only from the last observation.
+    reactions = [name for name, each in own.reactions.items() if each.compartments]
+    for name in (*own.compartments, *reactions, *own.interventions):
+        path = new[0].arrays[name]
+        start = path[:, :1] if name in own.compartments else 0
+        expected = old[0].arrays.get(name, np.broadcast_to(start, path.shape))
+        if path.shape != expected.shape or not np.allclose(path, expected, rtol=1e-5, atol=1e-9):
+            return False
+    return True
 
 
 def _solve_one(
