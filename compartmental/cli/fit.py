@@ -61,7 +61,7 @@ def fit(
     if written := [path.name for path in files]:
         say(f"Wrote to {out}: {', '.join(written)}")
         if WHOLE_MODEL in written:
-            say(f"{MODEL} starts from counts that are not whole; {WHOLE_MODEL} suits any backend.")
+            say(f"{MODEL} starts from fractional counts; {WHOLE_MODEL} suits any backend.")
 
 
 def _fit_each(opened: Opened, out: Path | None, scheduler: str | None, workers: int | None) -> None:

@@ -203,3 +203,19 @@ def test_the_probability_of_being_best_and_the_value_of_information(tmp_path):
     assert not table.dominated.any()
     assert result.net_benefit.diff("scenario").item() == pytest.approx(10, abs=0.1)
     assert "acceptability curves" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.long
+def test_worker_processes_find_the_same_optimum(monkeypatch):
+    study = {
+        "model": DECAY,
+        "backend": "ssa",
+        "options": {"runs": 8},
+        "seed": 1,
+        "sample": {"draws": 4, "parameters": {"x": {"distribution": "uniform", "scale": 50}}},
+        "find": {"best": {"vary": {"k": [0, 0.3]}, "minimise": "(X_final - baseline(x)) ^ 2"}},
+    }
+    alone = cm.study(study, workers=1)
+    monkeypatch.setattr("compartmental.workflow.execution.local._wants_processes", lambda *_: True)
+    shared = cm.study(study, workers=2)
+    assert (shared.best_k, shared.best_achieved) == (alone.best_k, alone.best_achieved)
