@@ -7,7 +7,7 @@ from pytest import approx
 from scipy import stats
 
 import compartmental as cm
-from compartmental.fitting.driver import check_fit
+from compartmental.fitting.api import check_fit
 from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.read.fit_file import read_fit
 from compartmental.fitting.results.derived import derive

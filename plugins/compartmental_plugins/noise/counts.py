@@ -8,33 +8,33 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-Reals = NDArray[Any]
+NoiseArray = NDArray[Any]
 _SOLVER_ERROR = 1e-6
 """A mean this far below 0 is a solver's error on an empty compartment."""
 
 
-def _mean(expected: Reals) -> Reals:
+def _mean(expected: NoiseArray) -> NoiseArray:
     return np.where(expected > -_SOLVER_ERROR, np.maximum(expected, 0), np.nan)
 
 
-def poisson(observed: Reals, expected: Reals) -> Reals:
+def poisson(observed: NoiseArray, expected: NoiseArray) -> NoiseArray:
     from scipy import special
 
     mean = _mean(expected)
     return special.xlogy(observed, mean) - mean - special.gammaln(observed + 1)
 
 
-def draw_poisson(random: Generator, expected: Reals) -> Reals:
+def draw_poisson(random: Generator, expected: NoiseArray) -> NoiseArray:
     return random.poisson(_mean(expected))
 
 
-def poisson_quantile(share: float, expected: Reals) -> Reals:
+def poisson_quantile(share: float, expected: NoiseArray) -> NoiseArray:
     from scipy import stats
 
     return stats.poisson.ppf(share, _mean(expected))
 
 
-def _dispersion(mean: Reals, dispersion: Reals) -> Reals:
+def _dispersion(mean: NoiseArray, dispersion: NoiseArray) -> NoiseArray:
     """A mean of 0 gives 0 whatever the dispersion, which may be a multiple of that mean."""
     is_valid = np.greater(dispersion, 0)
     if is_valid.all():
@@ -42,7 +42,9 @@ def _dispersion(mean: Reals, dispersion: Reals) -> Reals:
     return np.where(is_valid, dispersion, np.where(mean == 0, 1, np.nan))
 
 
-def negative_binomial(observed: Reals, expected: Reals, dispersion: Reals) -> Reals:
+def negative_binomial(
+    observed: NoiseArray, expected: NoiseArray, dispersion: NoiseArray
+) -> NoiseArray:
     """The beta function keeps a large dispersion accurate."""
     from scipy import special
 
@@ -52,12 +54,16 @@ def negative_binomial(observed: Reals, expected: Reals, dispersion: Reals) -> Re
     return np.where(observed > 0, cases, 0) - k * np.log1p(mean / k)
 
 
-def draw_negative_binomial(random: Generator, expected: Reals, dispersion: Reals) -> Reals:
+def draw_negative_binomial(
+    random: Generator, expected: NoiseArray, dispersion: NoiseArray
+) -> NoiseArray:
     k = _dispersion(mean := _mean(expected), dispersion)
     return random.poisson(random.gamma(k, mean / k))
 
 
-def negative_binomial_quantile(share: float, expected: Reals, dispersion: Reals) -> Reals:
+def negative_binomial_quantile(
+    share: float, expected: NoiseArray, dispersion: NoiseArray
+) -> NoiseArray:
     from scipy import stats
 
     k = _dispersion(mean := _mean(expected), dispersion)
@@ -65,8 +71,8 @@ def negative_binomial_quantile(share: float, expected: Reals, dispersion: Reals)
 
 
 def _trials_and_probability(
-    expected: Reals, reporting: Reals, trials: Reals | None
-) -> tuple[Reals, Reals]:
+    expected: NoiseArray, reporting: NoiseArray, trials: NoiseArray | None
+) -> tuple[NoiseArray, NoiseArray]:
     """With `trials`, `expected` is a probability. Without, each case is a trial of `reporting`."""
     if trials is None:
         trials, expected = expected / np.where(reporting > 0, reporting, 1), reporting
@@ -78,8 +84,11 @@ def _trials_and_probability(
 
 
 def binomial(
-    observed: Reals, expected: Reals, reporting: Reals, trials: Reals | None = None
-) -> Reals:
+    observed: NoiseArray,
+    expected: NoiseArray,
+    reporting: NoiseArray,
+    trials: NoiseArray | None = None,
+) -> NoiseArray:
     from scipy import special
 
     n, p = _trials_and_probability(expected, reporting, trials)
@@ -90,8 +99,8 @@ def binomial(
 
 
 def draw_binomial(
-    random: Generator, expected: Reals, reporting: Reals, trials: Reals | None = None
-) -> Reals:
+    random: Generator, expected: NoiseArray, reporting: NoiseArray, trials: NoiseArray | None = None
+) -> NoiseArray:
     n, p = _trials_and_probability(expected, reporting, trials)
     if np.isnan(n).any():
         raise ValueError("the number of trials is not an integer")
@@ -99,14 +108,14 @@ def draw_binomial(
 
 
 def binomial_quantile(
-    share: float, expected: Reals, reporting: Reals, trials: Reals | None = None
-) -> Reals:
+    share: float, expected: NoiseArray, reporting: NoiseArray, trials: NoiseArray | None = None
+) -> NoiseArray:
     from scipy import stats
 
     return stats.binom.ppf(share, *_trials_and_probability(expected, reporting, trials))
 
 
-def rounded_normal(observed: Reals, expected: Reals, sd: Reals) -> Reals:
+def rounded_normal(observed: NoiseArray, expected: NoiseArray, sd: NoiseArray) -> NoiseArray:
     """The normal's mass within a half of the count (He, Ionides and King 2010)."""
     from scipy import special
 
@@ -119,15 +128,15 @@ def rounded_normal(observed: Reals, expected: Reals, sd: Reals) -> Reals:
     return inner + np.where(inner > -np.inf, np.log(-np.expm1(outer - inner)), 0)
 
 
-def draw_rounded_normal(random: Generator, expected: Reals, sd: Reals) -> Reals:
+def draw_rounded_normal(random: Generator, expected: NoiseArray, sd: NoiseArray) -> NoiseArray:
     return np.maximum(np.round(random.normal(expected, sd)), 0)
 
 
-def rounded_normal_quantile(share: float, expected: Reals, sd: Reals) -> Reals:
+def rounded_normal_quantile(share: float, expected: NoiseArray, sd: NoiseArray) -> NoiseArray:
     from scipy import special
 
     return np.maximum(np.round(expected + special.ndtri(share) * sd), 0)
 
 
-def exact(observed: Reals, expected: Reals) -> Reals:
+def exact(observed: NoiseArray, expected: NoiseArray) -> NoiseArray:
     return np.where(np.abs(observed - expected) < _SOLVER_ERROR, 0.0, -np.inf)
