@@ -217,9 +217,9 @@ def _run(statements: Iterable[Statement], program: Program, known: dict[str, Arr
         value = evaluate(statement.value, statement.loops, lambda ref: known[ref.name])
         if len(statement.loops) < len(target.subscripts):
             shape = program.blocks[target.name.removeprefix(CHANGE)].shape
-            whole = known.get(target.name, np.zeros((*shape, 1)))
-            if whole.shape[-1] < len(value):
-                whole = np.repeat(whole, len(value), axis=-1)
-            whole[tuple(s.offset for s in target.subscripts)] = value
-            value = whole
+            array = known.get(target.name, np.zeros((*shape, 1)))
+            if array.shape[-1] < len(value):
+                array = np.repeat(array, len(value), axis=-1)
+            array[tuple(s.offset for s in target.subscripts)] = value
+            value = array
         known[target.name] = value

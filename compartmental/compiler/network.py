@@ -36,7 +36,7 @@ from compartmental.spec.model import Model, definition_of, with_trial_values
 from compartmental.spec.values import Values
 
 
-class Noise(NamedTuple):
+class RateNoise(NamedTuple):
     """Gamma white noise on one reaction. One draw serves all its channels."""
 
     slot: int
@@ -91,7 +91,7 @@ class Network:
 
     @property
     def conservation_laws(self) -> sparse.csr_array:
-        """Laws by states: a basis of the whole-number weighted sums that no channel changes."""
+        """Conservation laws by states: a basis of the integer weighted sums that no channel changes."""
         return self._structure.conservation_laws
 
     @cached_property
@@ -111,7 +111,7 @@ class Network:
         return self._structure.counters
 
     @cached_property
-    def noise(self) -> tuple[Noise, ...]:
+    def noise(self) -> tuple[RateNoise, ...]:
         """The noise on each reaction that has any."""
         written, program, found = self._structure.written, self._structure.program, []
         for name in written.noise:
@@ -119,7 +119,7 @@ class Network:
             blocks = map(rate_block, [*own, *map(progress_reaction, own)])
             slots = program.slots_of([block for block in blocks if block in program.blocks])
             slot = program.blocks[noise_intensity(name)].offset
-            found.append(Noise(slot, slots - self.rate_slots.start))
+            found.append(RateNoise(slot, slots - self.rate_slots.start))
         return tuple(found)
 
     @property
@@ -134,7 +134,7 @@ class Network:
 
     @cached_property
     def computed_slots(self) -> Array:
-        """The variables, rates and tests that a run computes, each after those that it reads."""
+        """The variables, rates and conditions that a run computes, each after those that it reads."""
         program = self._structure.program
         return program.slots_of(list(dict.fromkeys(s.target.name for s in program.updates())))
 
@@ -364,7 +364,7 @@ class Network:
         """Write every rate and trigger as a scalar formula. This is for a small `work` only.
 
         Args:
-            whole: Whether to give propensities, for whole counts.
+            whole: Whether to give propensities, for integer counts.
             folded: Whether to take the constants and conserved totals of this model as given. If
                 not, every slot that is read and is no step is a slot of a frame.
 

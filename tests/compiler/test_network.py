@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import compartmental as cm
-from compartmental.compiler.codegen.source import Source
+from compartmental.compiler.codegen.source import ModelSource
 from compartmental.compiler.network import compile_with, structure_of
 from compartmental.plugin import compile_model
 
@@ -131,7 +131,7 @@ def test_source_holds_no_name_or_value_of_the_user():
     def source(name, value):
         text = f"parameters: {{{name}: {value}}}\ncompartments: {{X: 1}}\n"
         program = structure_of(network(text + f"reactions: [X -> @ {name} * X / {value}]")).program
-        return Source(program).function("update")
+        return ModelSource(program).function("update")
 
     assert source("beta", 0.3) == source("import_os", 7)
 

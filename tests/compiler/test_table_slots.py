@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import compartmental as cm
-from compartmental.compiler.codegen.source import Source
+from compartmental.compiler.codegen.source import ModelSource
 from compartmental.compiler.network import compile_model, constants_with, structure_of
 from compartmental.spec.changes import with_step_table
 from compartmental.spec.model import definition_of
@@ -66,7 +66,7 @@ def test_a_value_that_an_event_changes_is_followed():
 
 def test_the_code_does_not_depend_on_the_number_of_rows():
     programs = [structure_of(compile_model(walking(range(n)))).program for n in (3, 30)]
-    short, long = (Source(program).function("update") for program in programs)
+    short, long = (ModelSource(program).function("update") for program in programs)
     assert short == long
 
 

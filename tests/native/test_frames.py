@@ -231,9 +231,11 @@ def test_a_function_that_was_not_asked_for_is_an_error():
 
 
 def test_code_does_not_grow_with_a_flat_model():
-    from compartmental.compiler.codegen.source import Source
+    from compartmental.compiler.codegen.source import ModelSource
 
-    small, large = (Source(structure_of(compile_model(flat_ring(n))).program) for n in (9, 200))
+    small, large = (
+        ModelSource(structure_of(compile_model(flat_ring(n))).program) for n in (9, 200)
+    )
     assert small.function("update").count("\n") == large.function("update").count("\n")
 
 

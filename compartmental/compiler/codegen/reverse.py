@@ -41,8 +41,8 @@ from compartmental.expressions.tree import (
 Leaf = Ref | Slot
 _LOCAL = "="
 """Begins the name of a reference that stands for a local variable of the generated code."""
-_MOST_RUNS = 32
-"""A product with more `_Run`s than this reads its entries from the frame."""
+_MOST_STRIDES = 32
+"""A product with more `_Stride`s than this reads its entries from the frame."""
 
 
 class AdjointEmitter(Emitter):
@@ -139,7 +139,7 @@ class AdjointEmitter(Emitter):
         return map_refs(part, lambda ref: arguments.get(ref.name, ref))
 
 
-class _Run(NamedTuple):
+class _Stride(NamedTuple):
     """Entries of a matrix that are equal and evenly spaced."""
 
     row: int
@@ -312,7 +312,7 @@ class PhaseWriter:
     ) -> Iterator[tuple[str, str, str]]:
         """Open loops over these entries, and give the code for a row, a weight and a column."""
         emitter = self.emitter
-        if (runs := _runs(rows, columns, weights)) is None:
+        if (strides := _strides(rows, columns, weights)) is None:
             listed = np.column_stack([rows, columns, weights])
             if (key := listed.tobytes()) not in self.entries:
                 self.entries[key] = int(self.layout.allocate(listed)[0, 0])
@@ -322,26 +322,26 @@ class PhaseWriter:
             emitter.depth += 1
             yield "int(f[e])", "f[e + 2]", "int(f[e + 1])"
             emitter.depth -= 1
-        for run in runs or ():
-            if run.length == 1:
-                yield str(run.row), repr(run.weight), str(run.column)
+        for each in strides or ():
+            if each.length == 1:
+                yield str(each.row), repr(each.weight), str(each.column)
                 continue
-            emitter.line(f"for e in range({run.length}):")
+            emitter.line(f"for e in range({each.length}):")
             emitter.depth += 1
             yield (
-                f"{run.row} + e * {run.row_step}",
-                repr(run.weight),
-                f"{run.column} + e * {run.column_step}",
+                f"{each.row} + e * {each.row_step}",
+                repr(each.weight),
+                f"{each.column} + e * {each.column_step}",
             )
             emitter.depth -= 1
 
 
-def _runs(rows: Array, columns: Array, weights: Array) -> list[_Run] | None:
-    """The entries as runs, which stratified reactions give few of. None if there are too many."""
-    runs: list[_Run] = []
+def _strides(rows: Array, columns: Array, weights: Array) -> list[_Stride] | None:
+    """The entries as strides, which stratified reactions give few of. None if there are too many."""
+    strides: list[_Stride] = []
     first = 0
     while first < len(rows):
-        if len(runs) == _MOST_RUNS:
+        if len(strides) == _MOST_STRIDES:
             return None
         second = min(first + 1, len(rows) - 1)
         row_step, column_step = (
@@ -354,6 +354,6 @@ def _runs(rows: Array, columns: Array, weights: Array) -> list[_Run] | None:
         fits &= columns[first:] == columns[first] + column_step * count
         length = len(count) if fits.all() else int(fits.argmin())
         start = int(rows[first]), int(columns[first])
-        runs.append(_Run(*start, row_step, column_step, length, float(weights[first])))
+        strides.append(_Stride(*start, row_step, column_step, length, float(weights[first])))
         first += length
-    return runs
+    return strides

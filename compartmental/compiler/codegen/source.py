@@ -1,6 +1,6 @@
 """The source of a network's five native functions, each `(f, g, table, slot)` with frame `f`.
 
-update   fills every variable, rate and test
+update   fills every variable, rate and condition
 compute  fills one slot
 tangent  fills their first-order changes in `g`, from those of the constants, states and totals
 bound    fills one slot's least and greatest values over a span of time, in `g[2 * slot]` and the
@@ -29,7 +29,7 @@ _ONE_SLOT = ("compute", "bound", "enclose")
 
 
 @dataclass
-class _Group:
+class _StatementGroup:
     """Statements of one shape, none of which reads another."""
 
     statement: Statement
@@ -39,12 +39,12 @@ class _Group:
     start: int = 0
 
 
-class Source:
+class ModelSource:
     def __init__(self, program: Program) -> None:
         self.program = program
         self.moving = {"bound": program.timed, "enclose": program.timed | program.stateful}
         """The blocks that each function takes as ranges."""
-        self.groups: list[_Group] = []
+        self.groups: list[_StatementGroup] = []
         self._group()
         # The first entries lead from a slot to its row: (group, first slots...).
         scratch = [block.span.stop for block in program.of_kind(Kind.NEW_VALUE)]
@@ -82,9 +82,13 @@ class Source:
             shapes.setdefault((level, shape), []).append((statement, firsts))
         for (level, _), members in shapes.items():
             if len(members) >= _FEWEST_TO_ROLL:
-                self.groups.append(_Group(members[0][0], level, [row for _, row in members]))
+                self.groups.append(
+                    _StatementGroup(members[0][0], level, [row for _, row in members])
+                )
             else:
-                self.groups += [_Group(statement, level, [row]) for statement, row in members]
+                self.groups += [
+                    _StatementGroup(statement, level, [row]) for statement, row in members
+                ]
         self.groups.sort(key=lambda group: group.level)
 
     def _shape(self, statement: Statement) -> tuple[list[str], list[int]]:
@@ -99,7 +103,7 @@ class Source:
         is_ranged = statement.target.name in self.moving.get(function, ())
         return function == "compute" or (is_ranged and self.program.is_update(statement))
 
-    def _sweep(self, group: _Group, mode: str) -> list[str]:
+    def _sweep(self, group: _StatementGroup, mode: str) -> list[str]:
         statement, width = group.statement, len(group.rows[0]) + 1
         if not self.program.is_update(statement):
             return []
@@ -118,7 +122,7 @@ class Source:
         lower, upper = (self._dispatch(half, mode) for half in (numbers[:middle], numbers[middle:]))
         return [f"if group < {numbers[middle]}:", *_indent(lower), "else:", *_indent(upper)]
 
-    def _body(self, group: _Group, mode: str) -> list[str]:
+    def _body(self, group: _StatementGroup, mode: str) -> list[str]:
         if len(group.rows) == 1:
             return self._code(group.statement, mode, str)
         column = {first: k + 1 for k, first in enumerate(group.rows[0])}

@@ -53,7 +53,7 @@ from compartmental.spec.table_cells import times_name, values_name
 from compartmental.spec.time_tables import as_formula
 from compartmental.spec.values import Values
 
-Index = tuple[int, ...]
+_EntryIndex = tuple[int, ...]
 _NOT_GIVEN = -1
 _LEAST_COUNT = Number(-1e-12)
 """An initial count may be this far below 0, by rounding error."""
@@ -82,7 +82,7 @@ class Constants:
         for name in structure.constants:
             if not self.varied.isdisjoint(structure.inputs[name]):
                 self.varied.add(name)
-        self._cells: dict[str, dict[Index, Ref]] = {}
+        self._cells: dict[str, dict[_EntryIndex, Ref]] = {}
         for name in structure.constants:
             if name in self.varied:
                 self._define(name)
@@ -113,7 +113,7 @@ class Constants:
             slots[index] = self.layout.slots(ref, ())
         return slots, self.given.get(name, np.full(slots.shape, _NOT_GIVEN))
 
-    def is_cell_varied(self, name: str, index: Index) -> bool:
+    def is_cell_varied(self, name: str, index: _EntryIndex) -> bool:
         return index in self._cells.get(name, {})
 
     def without_unread_tables(self) -> Phase:
@@ -194,7 +194,7 @@ class Constants:
                 cells[index] = self.layout.add(self.layout.fresh("cell"), ())
                 self.assign(cells[index], (), formula)
 
-    def _cell(self, name: str, index: Index) -> Expr:
+    def _cell(self, name: str, index: _EntryIndex) -> Expr:
         """One time or value of a table, for a statement to read."""
         if index in self._cells.get(name, {}):
             return self._cells[name][index]
@@ -277,5 +277,5 @@ def _initial(compartment: str) -> str:
     return f"#initial {compartment}"
 
 
-def _entry(name: str, index: Index) -> Ref:
+def _entry(name: str, index: _EntryIndex) -> Ref:
     return Ref(name, tuple(Subscript("", offset=k) for k in index))

@@ -31,7 +31,7 @@ class StageKind(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class RowValues:
     """One value for each row, somewhere in the frame."""
 
     slots: Array
@@ -40,9 +40,9 @@ class Column:
     data: Array | None = None
     """The values, if they are known before any evaluation."""
 
-    def __getitem__(self, rows: Any) -> Column:
+    def __getitem__(self, rows: Any) -> RowValues:
         data = None if self.data is None else self.data[rows]
-        return Column(self.slots[rows], self.is_active, data)
+        return RowValues(self.slots[rows], self.is_active, data)
 
 
 class RowStages:
@@ -65,15 +65,15 @@ class RowStages:
         self._formulas: dict[tuple[Expr, tuple[bool, ...]], int] = {}
         self._n_targets = 0
 
-    def data(self, values: Array) -> Column:
+    def data(self, values: Array) -> RowValues:
         values = np.asarray(values, float)
-        return Column(self.layout.allocate(values), False, values)
+        return RowValues(self.layout.allocate(values), False, values)
 
-    def empty(self, count: int, is_active: bool) -> Column:
+    def empty(self, count: int, is_active: bool) -> RowValues:
         """Slots for a stage to fill."""
-        return Column(self.layout.allocate(np.zeros(count)), is_active)
+        return RowValues(self.layout.allocate(np.zeros(count)), is_active)
 
-    def sum(self, matrix: sparse.sparray | Array, *columns: Column) -> Column:
+    def sum(self, matrix: sparse.sparray | Array, *columns: RowValues) -> RowValues:
         """The matrix times these columns, one after another."""
         matrix = sparse.csr_array(matrix)
         result = self.empty(matrix.shape[0], any(each.is_active for each in columns))
@@ -83,9 +83,9 @@ class RowStages:
         self._n_targets += len(result.slots)
         return result
 
-    def formula(self, expr: Expr, columns: Mapping[str, Column], count: int) -> Column:
+    def formula(self, expr: Expr, columns: Mapping[str, RowValues], count: int) -> RowValues:
         """A formula of the named columns, in each of `count` rows."""
-        inputs: dict[Expr, Column] = {}
+        inputs: dict[Expr, RowValues] = {}
 
         def in_slots(part: Expr) -> Expr:
             read = [columns[ref.name] for ref in refs(part)]

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from compartmental.compiler.network import compile_model, structure_of, written_values
 from compartmental.compiler.phases.instructions import NoGradient
-from compartmental.compiler.phases.rows import Column
+from compartmental.compiler.phases.rows import RowValues
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.special import parse_special
 from compartmental.expressions.tree import (
@@ -98,7 +98,7 @@ class PathGradient:
         workspace: Workspace = self._local.workspace
         return workspace
 
-    def _log_densities(self, each: ObservedSeries, observation: Observation) -> Column:
+    def _log_densities(self, each: ObservedSeries, observation: Observation) -> RowValues:
         """Add the stages that do what `Observation.distribution` and the noise family do."""
         rows, noise = self._program.rows, each.noise
         formulas = each.signal.formulas_by_cell
@@ -111,14 +111,14 @@ class PathGradient:
         columns |= {_recorded(k): column[observation.read_at] for k, column in enumerate(on_grid)}
         n_cells, n_rows = len(observation.shares), len(each.times)
 
-        def by_cell(formula: Expr) -> Column:
+        def by_cell(formula: Expr) -> RowValues:
             return rows.formula(_with_names(formula), columns, n_cells)
 
-        def constant(formula: Expr) -> Column:
+        def constant(formula: Expr) -> RowValues:
             at_first = {_recorded(k): column[:1] for k, column in enumerate(on_grid)}
             return rows.formula(_with_names(formula), at_first, 1)
 
-        def by_row(column: Column, weights: Array) -> Column:
+        def by_row(column: RowValues, weights: Array) -> RowValues:
             if observation.has_one_cell_per_row:
                 return column
             parts = weights, np.arange(n_cells), observation.first_cell
@@ -142,7 +142,9 @@ class PathGradient:
         arguments["observed"] = rows.data(each.observed[seen])
         return rows.formula(parse_special(text), arguments, len(seen))
 
-    def _counts(self, observation: Observation, on_grid: list[Column], waits: WaitStages) -> Column:
+    def _counts(
+        self, observation: Observation, on_grid: list[RowValues], waits: WaitStages
+    ) -> RowValues:
         """What each cell counts. The cumulative incidence is the last of the recorded columns."""
         rows = self._program.rows
         if observation.weights is None:

@@ -20,7 +20,7 @@ from compartmental.compiler.phases.instructions import (
     written_by,
 )
 from compartmental.compiler.phases.model import phases_of
-from compartmental.compiler.phases.rows import Column, RowStages
+from compartmental.compiler.phases.rows import RowStages, RowValues
 from compartmental.compiler.phases.schedule import (
     EQUILIBRIUM,
     FIXED,
@@ -112,12 +112,12 @@ class GradientProgram:
         self._first_column = dict(zip(observed, np.cumsum(sizes) - sizes, strict=True))
         self.rows = RowStages(layout)
 
-    def recorded(self, name: str, stratum: int) -> Column:
+    def recorded(self, name: str, stratum: int) -> RowValues:
         """One stratum of an observed variable, at each time of the grid."""
         slots = self._records[:, self._first_column[name] + stratum]
-        return Column(slots, name in self.phases.active)
+        return RowValues(slots, name in self.phases.active)
 
-    def finish(self, total: Column) -> None:
+    def finish(self, total: RowValues) -> None:
         """Compile the program, whose result is the one slot of `total`."""
         self._frame = self.layout.frame()
         self._shared = {

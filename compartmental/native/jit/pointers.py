@@ -160,15 +160,15 @@ def local_array(typing: Any, size: Any, spare: Any) -> Any:
     return _instruction(spare(size, spare), build)
 
 
-class _Lanes(types.Type):
+class _EightFloats(types.Type):
     """Eight floats, in one or more vector registers."""
 
 
-_LANES, _VECTOR = _Lanes("eight_lanes"), ir.VectorType(_REAL, 8)
+_LANES, _VECTOR = _EightFloats("eight_lanes"), ir.VectorType(_REAL, 8)
 
 
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
+@register_model(_EightFloats)
+class _EightFloatsModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
 

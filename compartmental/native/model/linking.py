@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from compartmental.compiler.codegen.source import Source
+from compartmental.compiler.codegen.source import ModelSource
 from compartmental.compiler.event_dependencies import event_readers, follower_slots
 from compartmental.compiler.network import Network, structure_of
 from compartmental.compiler.passes.lowering import MOVED_IN, rate_block
@@ -27,7 +27,7 @@ from compartmental.spec.definition import Series
 from compartmental.spec.table_cells import times_name, values_name
 
 _lock = threading.RLock()
-_systems: WeakKeyDictionary[Structure, tuple[Source, System]] = WeakKeyDictionary()
+_systems: WeakKeyDictionary[Structure, tuple[ModelSource, System]] = WeakKeyDictionary()
 
 
 def system_of(network: Network, *, compute: bool = False, tangent: bool = False) -> System:
@@ -68,7 +68,7 @@ def _linked(network: Network, compute: bool, tangent: bool, enclose: bool) -> Sy
         return system
 
 
-def _address(name: str, source: Source, system: System) -> int:
+def _address(name: str, source: ModelSource, system: System) -> int:
     searches = (
         len(system.switches) or len(system.kinks) or system.crossings[:, CROSSING_TIMED].any()
     )
@@ -80,11 +80,11 @@ def _address(name: str, source: Source, system: System) -> int:
     return address_of(generate(source.function(name), intervals=intervals).function)
 
 
-def _build(network: Network) -> tuple[Source, System]:
+def _build(network: Network) -> tuple[ModelSource, System]:
     structure = structure_of(network)
     lowered, program, table = structure.lowered, structure.program, structure.timetable
     first_state = network.state_slots.start
-    source = Source(program)
+    source = ModelSource(program)
     updated = dict.fromkeys(s.target.name for s in program.updates())
     kinks = [(k, n in program.stateful) for n in program.kinks for k in program.slots_of([n])]
     pairs = zip(table.writes, follower_slots(lowered, table), strict=True)
