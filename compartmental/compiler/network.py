@@ -91,7 +91,7 @@ class Network:
 
     @property
     def conservation_laws(self) -> sparse.csr_array:
-        """Conservation laws by states: a basis of the integer weighted sums that no channel changes."""
+        """A row for each of a basis of the integer sums of states that no channel changes."""
         return self._structure.conservation_laws
 
     @cached_property
@@ -134,7 +134,7 @@ class Network:
 
     @cached_property
     def computed_slots(self) -> Array:
-        """The variables, rates and conditions that a run computes, each after those that it reads."""
+        """The variables, rates and conditions that a run computes, each after its inputs."""
         program = self._structure.program
         return program.slots_of(list(dict.fromkeys(s.target.name for s in program.updates())))
 

@@ -337,7 +337,7 @@ class PhaseWriter:
 
 
 def _strides(rows: Array, columns: Array, weights: Array) -> list[_Stride] | None:
-    """The entries as strides, which stratified reactions give few of. None if there are too many."""
+    """The entries as strides, of which stratified reactions give few; None if too many."""
     strides: list[_Stride] = []
     first = 0
     while first < len(rows):
