@@ -37,6 +37,7 @@ def fit(
     from compartmental.fitting.results import summary
     from compartmental.fitting.results.output import MODEL, WHOLE_MODEL
     from compartmental.fitting.results.report import growth_lines
+    from compartmental.fitting.results.text_charts import text_charts
 
     with expecting("fit", file):
         problems = Problems()
@@ -54,8 +55,12 @@ def fit(
         say(note)
     for line in growth_lines(setup, result._derived):
         say(line)
-    for warning in found.warnings:
-        complain("warning", str(warning.problem))
+    for lines in text_charts(setup, found):
+        say()
+        for line in lines:
+            say(line)
+    for problem in summary.grouped_warnings(found.warnings):
+        complain("warning", str(problem))
     if out is None and setup.forecast:
         say("Nothing was saved; `--out DIR` writes the forecast and a report.")
     if written := [path.name for path in files]:

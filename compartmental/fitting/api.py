@@ -12,6 +12,8 @@ from compartmental.fitting.many import Fits, member_reader, run_each
 from compartmental.fitting.read.each import has_each, key_name, read_members
 from compartmental.fitting.read.fit_file import Setup, open_fit, read_opened
 from compartmental.fitting.results.fit import Fit
+from compartmental.fitting.results.summary import grouped_warnings
+from compartmental.fitting.unknowns import families_of
 from compartmental.interrupts import safe_interrupts
 from compartmental.workflow.execution.tasks import explain
 from compartmental.workflow.opening import Opened, Source
@@ -49,8 +51,8 @@ def fit(
                 warn(message)
             return fits
         result = run_fit(read_opened(opened, problems), out, scheduler, workers).fit
-    for warning in result.warnings:
-        warn(warning.problem.message, warning.problem.remedy, warning.problem.place)
+    for problem in grouped_warnings(result.warnings):
+        warn(problem.message, problem.remedy, problem.place)
     return result
 
 
@@ -88,7 +90,7 @@ def _check_each(opened: Opened) -> str:
 
 def _describe(setup: Setup) -> str:
     likelihood = setup.likelihood
-    names = ", ".join(each.key for each in setup.unknowns)
+    names = ", ".join(map(str, families_of(setup.unknowns)))
     dates = likelihood.dates_covered(setup.start) if setup.start else ""
     return (
         f"a fit of '{likelihood.model.name}' to {likelihood.count:,} observations "

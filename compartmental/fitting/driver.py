@@ -16,12 +16,12 @@ from compartmental.fitting.likelihoods.base import as_noisy
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.fitting.results.fit import Fit
 from compartmental.fitting.results.output import checked_folder, fit_versions
-from compartmental.fitting.sample.posterior import add_plausible_draws
+from compartmental.fitting.sample.plausible import add_plausible_draws
 from compartmental.fitting.summarise import summarise
 from compartmental.fitting.target import FitTarget
 from compartmental.fitting.trust import check_backend
+from compartmental.fitting.walks import complete_walks
 from compartmental.fitting.work import Work
-from compartmental.plugin.method import Method
 from compartmental.progress import steady_progress
 from compartmental.workflow.execution.executor import check_executor, open_executor
 from compartmental.workflow.execution.journal import open_journal, software, work_folder
@@ -70,34 +70,35 @@ def run_fit(
 def estimate(setup: Setup, work: Work | None = None) -> tuple[Setup, Estimate]:
     """Run the fit's method and check the result. Without `work`, all runs in this process.
 
-    The setup that is returned has the number of particles that the method chose.
+    The setup that is returned has the number of particles that the method chose, and an unknown
+    for every step of a walk, including those that a filter or the forecast draws.
     """
     settings = setup.settings
     method = setup.likelihood.solver.registry.methods[settings.method]
     target = FitTarget(setup.likelihood, setup.unknowns, work)
-    _require_support(method, target, setup)
+    if method.needs_gradient and not target.has_gradient:
+        raise CompartmentalError(
+            f"the method '{method.name}' needs a gradient, and there is none: "
+            f"{target.why_no_gradient}",
+            "Use `method: posterior`.",
+            setup.document.entries["method"].place,
+        )
     found = summarise(target, settings, method.run(target, settings))
-    with steady_progress("checking", None):
-        check_backend(target.likelihood, found)
-        target.likelihood.check_estimate(found.values)
+    if not found.is_prior:
+        with steady_progress("checking", None):
+            check_backend(target.likelihood, found)
+            target.likelihood.check_estimate(found.values)
     if setup.needs_draws and found.draws is None:
         add_plausible_draws(found, target, settings)
-    return replace(setup, likelihood=target.likelihood), found
-
-
-def _require_support(method: Method, target: FitTarget, setup: Setup) -> None:
-    """Refuse a method that is not valid for this target."""
-    if target.is_noisy and not method.accepts_noise:
-        reason = "cannot use the noisy likelihood of a particle filter"
-    elif method.needs_gradient and not target.has_gradient:
-        reason = "needs a gradient, and this fit has none"
-    else:
-        return
-    raise CompartmentalError(
-        f"the method '{method.name}' {reason}",
-        "Use `method: posterior`, or another `backend`.",
-        setup.document.entries["method"].place,
+    likelihood, unknowns = complete_walks(
+        target.likelihood,
+        setup.unknowns,
+        found,
+        horizon=setup.forecast.until if setup.forecast else None,
+        seed=settings.seed,
+        level=settings.level,
     )
+    return replace(setup, likelihood=likelihood, unknowns=unknowns), found
 
 
 def _identity(setup: Setup) -> str:

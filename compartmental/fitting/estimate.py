@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,14 +28,18 @@ class Diagnostics:
     """The bulk effective sample size."""
     ess_tail: Array
 
+    def by_name(self, keys: Sequence[str]) -> dict[str, dict[str, float]]:
+        """Each diagnostic by the key of its unknown."""
+        return {k: dict(zip(keys, v.tolist(), strict=True)) for k, v in vars(self).items()}
+
 
 @dataclass(frozen=True)
 class Draws:
     keys: tuple[str, ...]
     values: Array
     """By chain, draw and unknown."""
-    diagnostics: Diagnostics | None = None
-    """None if the draws are independent."""
+    diagnostics: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    """`Diagnostics.by_name`, for the unknowns that Markov chains sampled."""
     sample_stats: Mapping[str, Array] = field(default_factory=dict)
     """The sampler's own statistics, by chain and draw."""
 
@@ -43,6 +47,11 @@ class Draws:
     def rows(self) -> Array:
         """One row for each draw, chain after chain."""
         return self.values.reshape(-1, len(self.keys))
+
+    def columns(self, keys: Sequence[str]) -> Array:
+        """The draws of some unknowns, by chain, draw and key."""
+        numbers = {key: number for number, key in enumerate(self.keys)}
+        return self.values[..., [numbers[key] for key in keys]]
 
 
 @dataclass
@@ -56,7 +65,20 @@ class Estimate:
     profiles: list[tuple[str, float, float]] = field(default_factory=list)
     """An unknown, a value of it, and the highest log-likelihood with that value."""
     draws: Draws | None = None
+    is_prior: bool = False
+    """Whether the draws ignore the data, so that predictions must ignore them too."""
+    forecast_keys: frozenset[str] = frozenset()
+    """The steps of walks after the data. They are drawn for the forecast, and are no estimates."""
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """`values`, without the `forecast_keys`."""
+        return {key: each for key, each in self.values.items() if key not in self.forecast_keys}
+
+    @property
+    def estimated_intervals(self) -> dict[str, tuple[float, float]]:
+        return {key: each for key, each in self.intervals.items() if key not in self.forecast_keys}
 
     @property
     def aic(self) -> float:
-        return 2 * (len(self.values) - self.log_likelihood)
+        return 2 * (len(self.estimates) - self.log_likelihood)

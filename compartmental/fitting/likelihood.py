@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from compartmental.errors import CompartmentalError, warn
-from compartmental.fitting.likelihoods.base import Likelihood, as_noisy
+from compartmental.fitting.likelihoods.base import Gradient, Likelihood, NoGradient, as_noisy
 from compartmental.fitting.read.fit_file import read_fit
 from compartmental.fitting.trust import REPEATS, noisy_filter
 from compartmental.fitting.unknowns import Unknown
@@ -29,19 +29,51 @@ class LogLikelihood:
         self._likelihood = likelihood
         self.names: tuple[str, ...] = tuple(each.key for each in unknowns)
         self.bounds: tuple[tuple[float, float], ...] = tuple((u.low, u.high) for u in unknowns)
+        self._gradient: Gradient | None = None
         self._calls = 0
         self._has_warned = False
 
     def __call__(self, values: Any) -> Any:
         points = self._points(values)
         rows = np.atleast_2d(points)
-        low, high = np.transpose(self.bounds)
-        inside = ((low <= rows) & (rows <= high)).all(axis=1)
+        inside = self._is_inside(rows)
         result = np.full(len(rows), -np.inf)
         if inside.any():
             result[inside] = self._likelihood.terms(self.names, rows[inside]).logs.sum(axis=1)
             self._watch_filter(rows[result.argmax()])
         return result if points.ndim == 2 else float(result[0])
+
+    def gradient(self, values: Any) -> np.ndarray:
+        """Differentiate the log-likelihood exactly. The first call compiles the gradient.
+
+        Args:
+            values: One point, or a row for each point, as for a call.
+
+        Returns:
+            The derivative by each unknown in the units of the file, in the order of `names`. It is
+            NaN where the log-likelihood is -inf.
+
+        Raises:
+            CompartmentalError: If this likelihood has no gradient. The message says why.
+        """
+        points = self._points(values)
+        if self._gradient is None:
+            try:
+                self._gradient = self._likelihood.differentiate(self.names)
+            except NoGradient as reason:
+                remedy = "Use finite differences, or a method that needs no gradient."
+                raise CompartmentalError(f"there is no gradient: {reason}", remedy) from None
+        rows = np.atleast_2d(points)
+        gradients = np.full(rows.shape, np.nan)
+        for row in np.flatnonzero(self._is_inside(rows)):
+            value, gradient = self._gradient(rows[row])
+            if value > -np.inf:
+                gradients[row] = gradient
+        return gradients.reshape(points.shape)
+
+    def _is_inside(self, rows: np.ndarray) -> np.ndarray:
+        low, high = np.transpose(self.bounds)
+        return np.asarray(((low <= rows) & (rows <= high) & np.isfinite(rows)).all(axis=1))
 
     def explain(self, values: Any) -> str:
         """Say why the likelihood is zero at a point.

@@ -36,4 +36,15 @@ def compartmental_methods() -> list[Method]:
             run=_deferred("sample.posterior", "sample_posterior"),
             accepts_noise=True,
         ),
+        Method(
+            name="laplace",
+            summary="A fast normal approximation, with walks and random effects integrated out.",
+            run=_deferred("laplace.method", "laplace"),
+        ),
+        Method(
+            name="prior",
+            summary="Draws from the priors alone, for a prior predictive check.",
+            run=_deferred("sample.prior", "sample_prior"),
+            accepts_noise=True,
+        ),
     ]

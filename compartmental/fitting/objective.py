@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from compartmental.expressions.evaluation import Array
-from compartmental.fitting.likelihoods.base import Likelihood, Terms, as_noisy
+from compartmental.fitting.likelihoods.base import Gradient, Likelihood, Terms, as_noisy
 from compartmental.fitting.unknowns import Unknown, first_guess
 
 
@@ -156,3 +156,33 @@ def search_unit(low: float, high: float) -> float:
     if low < 0 < high:
         return far / 10
     return max(near / 1000, far * 1e-300) if near else min(far / 1000, 1.0)
+
+
+class DifferentiatedObjective(Objective):
+    """The same cost, computed and differentiated by the compiled `gradient` of the likelihood."""
+
+    def __init__(
+        self, likelihood: Likelihood, unknowns: Sequence[Unknown], gradient: Gradient
+    ) -> None:
+        super().__init__(likelihood, unknowns)
+        self.gradient = gradient
+
+    def __call__(self, points: Array) -> Array:
+        return np.array([-self.gradient(values)[0] for values in self.values(points)])
+
+    def cost_and_gradient(self, point: Array, free: Array, steps: Array) -> tuple[float, Array]:
+        log_likelihood, by_value = self.gradient(self.values(point))
+        return -log_likelihood, -(by_value * np.cosh(point) * self._units)[free]
+
+    def derivatives(self, point: Array, free: Array, steps: Array) -> Derivatives:
+        """The gradient is exact, and the curvature comes from forward differences of it."""
+        cost, gradient = self.cost_and_gradient(point, free, steps)
+        curvature = np.zeros(len(free))
+        for k, axis in enumerate(free):
+            step = steps[k] if point[axis] + steps[k] < self.high[axis] else -steps[k]
+            moved = point.copy()
+            moved[axis] += step
+            moved_cost, moved_gradient = self.cost_and_gradient(moved, free, steps)
+            if moved_cost < np.inf:
+                curvature[k] = (moved_gradient[k] - gradient[k]) / step
+        return Derivatives(cost, gradient, curvature)

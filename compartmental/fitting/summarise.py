@@ -8,8 +8,8 @@ import numpy as np
 
 from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
+from compartmental.fitting.diagnostics import diagnose, evenly_spaced, warn_of_chains
 from compartmental.fitting.estimate import Draws, Estimate
-from compartmental.fitting.sample.diagnostics import diagnose, evenly_spaced, warn_of_chains
 from compartmental.fitting.target import FitTarget
 from compartmental.plugin.method import FitSettings, Inference
 
@@ -29,10 +29,7 @@ def summarise(target: FitTarget, settings: FitSettings, result: Inference) -> Es
         estimates = quantiles[0]
         intervals = quantiles[1:].T
         if draws.diagnostics:
-            record["sampling"] = record.get("sampling", {}) | {
-                name: dict(zip(target.keys, values.tolist(), strict=True))
-                for name, values in vars(draws.diagnostics).items()
-            }
+            record["sampling"] = {**record.get("sampling", {}), **draws.diagnostics}
     else:
         estimates = _checked(settings, "estimates", result.estimates, (count,))
         if result.intervals is not None:
@@ -46,6 +43,7 @@ def summarise(target: FitTarget, settings: FitSettings, result: Inference) -> Es
         record=record,
         profiles=list(result.profiles),
         draws=draws,
+        is_prior=settings.method == "prior",
     )
 
 
@@ -61,10 +59,11 @@ def stored_draws(target: FitTarget, settings: FitSettings, result: Inference) ->
     slack = 1e-12 * np.abs(values)
     if not ((low - slack <= values) & (values <= high + slack)).all():
         _refuse(settings, "returned draws outside the bounds; they must be values, not points")
-    diagnostics = None
+    diagnostics = {}
     if not result.independent:
-        diagnostics = diagnose(values)
-        warn_of_chains(target, diagnostics, settings)
+        found = diagnose(values)
+        warn_of_chains(target, found, settings)
+        diagnostics = found.by_name(target.keys)
     kept = evenly_spaced(length, -(-settings.draws // chains))
     statistics = {name: each[:, kept] for name, each in statistics.items()}
     return Draws(target.keys, values[:, kept], diagnostics, statistics)

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from compartmental.errors import CompartmentalError, Problem
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.estimate import FitWarning
-from compartmental.fitting.likelihoods.base import Likelihood
+from compartmental.fitting.likelihoods.base import Gradient, Likelihood, NoGradient
 from compartmental.fitting.objective import Objective, search_unit
-from compartmental.fitting.optimise.search import choose_starts
 from compartmental.fitting.priors.joint import JointPrior
+from compartmental.fitting.starts import choose_starts
 from compartmental.fitting.unknowns import Unknown, first_guess
 from compartmental.fitting.work import Work
 
+if TYPE_CHECKING:
+    from compartmental.fitting.density import NativeDensity, TracedPrior
+
 _SEARCH_RADIUS = 1000.0
 """The half-width of the box in which a mode is sought. The prior has a width near 1."""
+_GRADIENT_CHECKS = 10
+_SAME_LOG_LIKELIHOOD = 0.05
 _INSIDE = 1e-4
 """A guess on a bound is moved inside by this share of the distance to the prior's median."""
 
@@ -61,7 +66,43 @@ class FitTarget(Objective):
 
     @property
     def has_gradient(self) -> bool:
-        return False
+        return not self.why_no_gradient
+
+    @cached_property
+    def why_no_gradient(self) -> str:
+        """A clause that says why there is no gradient; empty if there is one."""
+        try:
+            self._density  # noqa: B018 (compiles it)
+        except NoGradient as reason:
+            return str(reason)
+        return ""
+
+    @cached_property
+    def traced_prior(self) -> TracedPrior:
+        from compartmental.fitting.density import TracedPrior
+
+        return TracedPrior(self.prior)
+
+    def native_density(self) -> NativeDensity:
+        """A new native density with its own workspace. Raises `NoGradient` if there is none."""
+        from compartmental.fitting.density import NativeDensity
+
+        return NativeDensity(self.likelihood_gradient, self.traced_prior)
+
+    @cached_property
+    def likelihood_gradient(self) -> Gradient:
+        return self.likelihood.differentiate(self.keys)
+
+    @cached_property
+    def _density(self) -> NativeDensity:
+        return self.native_density()
+
+    @cached_property
+    def typical_point(self) -> Array:
+        """The point at the guess of each unknown that has one, and otherwise at prior medians."""
+        guesses = {each.key: each.guess for each in self.unknowns if each.guess is not None}
+        values = self.prior.quantiles(np.full(len(self.keys), 0.5), guesses)
+        return self.points(values).clip(-10, 10)
 
     def values(self, points: Array) -> Array:
         return self.prior.evaluate(points)[0]
@@ -90,7 +131,23 @@ class FitTarget(Objective):
         return -self.log_density(points)
 
     def gradient(self, points: Array) -> tuple[Array, Array]:
-        raise CompartmentalError("this fit has no gradient", "Test `has_gradient` first.")
+        if self.why_no_gradient:
+            raise CompartmentalError(f"there is no gradient: {self.why_no_gradient}")
+        return self._density(points)
+
+    def check_gradient(self, values: Array) -> None:
+        """Warn if the differentiated likelihood differs from the backend's own at these values."""
+        values = values[:: -(-len(values) // _GRADIENT_CHECKS)]
+        differentiated = np.array([self.likelihood_gradient(row)[0] for row in values])
+        own = self.likelihood.terms(self.keys, values).logs.sum(axis=1)
+        with np.errstate(invalid="ignore"):
+            difference = np.where(own == differentiated, 0, np.abs(own - differentiated)).max()
+        if difference > _SAME_LOG_LIKELIHOOD:
+            message = (
+                "the solver that gives the gradient disagrees with the backend: their "
+                f"log-likelihoods differ by {difference:.2g}"
+            )
+            self.warn("solvers-disagree", message, "Tighten the tolerances under `options`.")
 
     def draw_prior(self, count: int, seed: int) -> Array:
         shares = np.random.default_rng(seed).random((count, len(self.keys)))
@@ -115,7 +172,7 @@ class FitTarget(Objective):
             value = first_guess(self.likelihood.model, each)
             is_inside = each.low < value < each.high
             guess[each.key] = value if is_inside else value + _INSIDE * (median - value)
-            if math.isfinite(each.high - each.low) and not each.parents:
+            if each.is_bounded and not each.parents:
                 unit = search_unit(each.low, each.high)
                 low, high = np.arcsinh(np.array([each.low, each.high]) / unit)
                 in_ratio[each.key] = unit * np.sinh(low + first_shares[:, axis] * (high - low))

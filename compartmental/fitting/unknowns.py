@@ -1,29 +1,23 @@
-"""The `estimate` section: what is estimated, and within which bounds."""
+"""The unknowns of a fit: each is one number, with its bounds and its prior."""
 
 from __future__ import annotations
 
 import math
 import warnings
+from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import date
 from functools import cached_property
 
 import numpy as np
 
-from compartmental.errors import CompartmentalWarning, Place, Problems, warn
-from compartmental.expressions.dates import DATE
-from compartmental.expressions.parser import nowhere, parse_key
-from compartmental.expressions.tree import Expr, Number, Ref, refs
-from compartmental.files.nodes import Mapping as MappingNode
+from compartmental.errors import CompartmentalWarning, Place
+from compartmental.expressions.tree import Expr, Ref, refs
 from compartmental.files.nodes import Node, Scalar, from_python
-from compartmental.schemas.inference import UNKNOWN_KEYS
 from compartmental.spec.changes import settable
-from compartmental.spec.definition import TOTAL
 from compartmental.spec.model import Model, definition_of, extend
-from compartmental.spec.numbers import read_number
-from compartmental.spec.order import in_order, inputs, tabulated
-from compartmental.workflow.distributions import read_distribution
+from compartmental.spec.order import in_order, inputs
+from compartmental.spec.table_cells import split_cell_key
 
 
 @dataclass(frozen=True)
@@ -38,6 +32,8 @@ class Prior:
 class Walk:
     """How the steps of a random walk follow each other. The formulas are like a `Prior`'s."""
 
+    start: float
+    every: float
     scale: str
     sd: Expr
     persistence: Expr
@@ -48,18 +44,41 @@ class Walk:
 @dataclass(frozen=True)
 class Unknown:
     key: str
-    """A parameter or a compartment, with any stratum."""
+    """A parameter or a compartment with any stratum, and for a walk the time: `R0[north](21)`."""
     low: float
     high: float
+    """The bounds, which may be infinite if there is a prior."""
     guess: float | None
     place: Place
     prior: Prior | None = field(default=None, compare=False)
     """It is truncated to the bounds. None is flat between them."""
     is_date: bool = False
     """Whether its bounds were written as dates."""
+    entry: str = ""
+    """The key under `estimate` that it comes from, such as `rho[r in region]`."""
+    strata: tuple[tuple[str, str], ...] = ()
+    """Each dimension that its entry runs over, with its own label there."""
     walk: Walk | None = None
     previous: str = ""
     """For a step of a walk after the first, the key of the step before it."""
+    is_forecast: bool = False
+    """Whether it is a step of a walk that begins after the data, and so is only drawn."""
+    typical: tuple[float, float] | None = None
+    """If a bound is infinite, a range of values that are typical of the prior."""
+
+    @property
+    def target(self) -> str:
+        """The key without the time of a step."""
+        return split_cell_key(self.key)[0]
+
+    @property
+    def time(self) -> float | None:
+        """The time at which a step of a walk begins."""
+        return split_cell_key(self.key)[1]
+
+    @property
+    def name(self) -> str:
+        return self.target.partition("[")[0].strip()
 
     @cached_property
     def parents(self) -> tuple[str, ...]:
@@ -71,70 +90,24 @@ class Unknown:
         return tuple(dict.fromkeys(ref.name for each in formulas for ref in refs(each)))
 
     @property
-    def name(self) -> str:
-        return parse_key(self.key, nowhere).name
+    def is_latent(self) -> bool:
+        """Whether it belongs to a walk or is a random effect, whose prior reads other unknowns."""
+        return bool(self.walk or self.parents)
+
+    @property
+    def is_bounded(self) -> bool:
+        return math.isfinite(self.high - self.low)
 
     def including(self, value: float) -> Unknown:
+        """A copy whose bounds are wide enough for a value."""
         return replace(self, low=min(self.low, value), high=max(self.high, value))
 
     def between(self, share: float) -> float:
-        """The value this far from the lower bound, in ratio if the bounds are positive."""
-        if self.low > 0:
-            return float(self.low ** (1 - share) * self.high**share)
-        return self.low + share * (self.high - self.low)
-
-
-def read_unknowns(node: Node, start: date | None, problems: Problems) -> list[Unknown]:
-    """An entry with faulty bounds is kept, so that its uses are not reported too."""
-    unknowns, pairs = [], node.as_mapping("`estimate`").pairs()
-    if not pairs:
-        node.fail("`estimate` names nothing", "Add a line such as `beta: [0.1, 5]`.")
-    for key, entry in pairs:
-        low, high, guess, prior = 0.0, 1.0, None, None
-        with problems.gather():
-            low, high, guess = _bounds(key.text.strip(), entry, start)
-            if isinstance(entry, MappingNode) and "prior" in entry.as_fields("", UNKNOWN_KEYS):
-                prior = _prior(key.text.strip(), entry.entries["prior"], low, high)
-        with problems.gather():
-            parse_key(key.text, key.place_at)
-            is_date = bool(start and DATE.search(str(entry.plain())))
-            unknowns.append(Unknown(key.text.strip(), low, high, guess, key.place, prior, is_date))
-    return unknowns
-
-
-def _prior(key: str, node: Node, low: float, high: float) -> Prior:
-    law = read_distribution(key, node)
-    if not hasattr(law, "logpdf"):
-        node.fail(f"the prior of '{key}' is discrete", "Use a continuous one; counts are rounded.")
-    if not (law.cdf(high) > law.cdf(low) or law.sf(low) > law.sf(high)):
-        node.fail(f"the prior of '{key}' gives no weight to its bounds", "Change one or the other.")
-    return Prior(law.dist.name, {name: Number(float(value)) for name, value in law.kwds.items()})
-
-
-def _bounds(key: str, node: Node, start: date | None) -> tuple[float, float, float | None]:
-    fields = {"between": node}
-    if isinstance(node, MappingNode):
-        fields = node.as_fields(f"the entry for '{key}'", UNKNOWN_KEYS)
-    ends = fields["between"].as_list() if "between" in fields else ()
-    if len(ends) != 2:
-        node.fail(
-            f"'{key}' needs a lower and an upper bound",
-            "Write `[0.1, 5]` or `{between: [0.1, 5], guess: 1}`, with a point for decimals.",
-        )
-    low, high = (read_number(end, f"a bound of '{key}'", start) for end in ends)
-    if not math.isfinite(high - low):
-        node.fail(f"a bound of '{key}' is infinite", "Give finite bounds; they may be wide.")
-    if high - low <= 1e-9 * abs(high):
-        node.fail(
-            f"the bounds of '{key}' leave no room: {low:g} to {high:g}",
-            "Put the lower one first. To fix a value, move it to `set`.",
-        )
-    guess = read_number(fields["guess"], "`guess`", start) if "guess" in fields else None
-    if guess is not None and not low <= guess <= high:
-        fields["guess"].fail(
-            f"the guess for '{key}' is outside its bounds", f"Give {low:g} to {high:g}."
-        )
-    return low, high, guess
+        """The value this far through the bounds or the `typical` range, in ratio if positive."""
+        low, high = self.typical or (self.low, self.high)
+        if low > 0:
+            return float(low ** (1 - share) * high**share)
+        return low + share * (high - low)
 
 
 def with_entries(model: Model, section: str, entries: Mapping[str, tuple[Node, Place]]) -> Model:
@@ -144,81 +117,26 @@ def with_entries(model: Model, section: str, entries: Mapping[str, tuple[Node, P
     top = from_python({section: {}}, model.name).as_mapping("a model")
     added = top.entries[section].as_mapping(section)
     for name, (node, place) in entries.items():
-        added.keys[name], added.entries[name] = Scalar(place, node.folder, name), node
+        added.keys[name] = Scalar(place, node.folder, name)
+        added.entries[name] = node
     with without_advice():
         return extend(model, top)
 
 
 def without_advice() -> warnings.catch_warnings[None]:
-    """For a model made from the user's, whose warnings were given when it was loaded."""
+    """Silence the warnings of a model made from the user's, which were given when it was loaded."""
     return warnings.catch_warnings(action="ignore", category=CompartmentalWarning)
 
 
-def new_parameters(
-    model: Model, unknowns: Iterable[Unknown], fixed: MappingNode
-) -> dict[str, tuple[Node, Place]]:
-    """The names that the model does not have, such as a dispersion, each with a first value."""
-    values = {key: (1.0, written.place) for key, written in fixed.keys.items()}
-    for each in unknowns:
-        values[each.key] = each.between(0.5) if each.guess is None else each.guess, each.place
-    known = {*definition_of(model).quantities(), TOTAL}
-    return {
-        key: (from_python(value, key), place)
-        for key, (value, place) in values.items()
-        if key.isidentifier() and key not in known
-    }
-
-
-def check_keys(
-    model: Model, unknowns: Iterable[Unknown], fixed: Iterable[str], problems: Problems
-) -> None:
-    """Each unknown must be something of its own that can be set."""
-    definition = definition_of(model)
-    targets = {key: settable(definition, key) for key in fixed}
-    taken = dict.fromkeys(targets.values(), "under `set`")
-    for each in unknowns:
-        with problems.gather():
-            target = settable(definition, each.key, each.place)
-            if target in taken:
-                message = f"'{each.key}' is also given {taken[target]}"
-                problems.add(message, "Remove one of the two.", each.place)
-            for key in (
-                key for key, (name, index) in targets.items() if index and target == (name, ())
-            ):
-                message = f"'{each.key}' gives every stratum one value, so `set` cannot fix '{key}'"
-                problems.add(message, "Estimate the other strata by their labels.", each.place)
-            taken[target] = f"as '{each.key}'"
-            if each.low < 0 and target[0] in {*definition.compartments} - {*definition.continuous}:
-                message = f"the count '{each.key}' has a negative bound"
-                problems.add(message, "Make the lower bound 0 or more.", each.place)
-
-
-def warn_of_lost_detail(model: Model, unknowns: Iterable[Unknown]) -> None:
-    """An unknown is one number, which replaces a table over time or the values of all strata."""
-    definition, values = definition_of(model), {**model.parameters, **model.compartments}
-    for each in unknowns:
-        name, index = settable(definition, each.key)
-        if name in tabulated(definition):
-            lost, other = "changes over time", ""
-        elif not index and np.ptp(values[name]) > 0:
-            lost, other = "differs between strata", ", or estimate each stratum by its label"
-        else:
-            continue
-        warn(
-            f"'{name}' {lost} in the model, but the fit replaces it by one number",
-            f"To keep its shape, multiply it by a new parameter and estimate that{other}.",
-            each.place,
-        )
-
-
 def feeding_counts(model: Model, unknowns: Iterable[Unknown]) -> list[Unknown]:
-    """The unknowns that are initial counts, or that one is made from."""
+    """The unknowns that are initial counts, or from which one is computed."""
     definition = definition_of(model)
-    graph, feeding = inputs(definition), {*definition.compartments} - {*definition.continuous}
+    graph = inputs(definition)
+    feeding = {*definition.compartments} - {*definition.continuous}
     for name in reversed(in_order(graph)):
         if name in feeding:
             feeding.update(graph[name])
-    return [each for each in unknowns if each.name in feeding]
+    return [each for each in unknowns if each.name in feeding and not each.previous]
 
 
 def first_guess(model: Model, unknown: Unknown) -> float:
@@ -226,5 +144,44 @@ def first_guess(model: Model, unknown: Unknown) -> float:
     if unknown.guess is not None:
         return unknown.guess
     name, index = settable(definition_of(model), unknown.key)
-    value = float(np.mean(np.asarray({**model.parameters, **model.compartments}[name])[index]))
+    values = ChainMap(model.compartments, model.parameters)  # type: ignore[arg-type]
+    value = float(np.mean(np.asarray(values[name])[index])) if name in values else math.nan
     return value if unknown.low <= value <= unknown.high else unknown.between(0.5)
+
+
+@dataclass(frozen=True)
+class UnknownFamily:
+    """The unknowns that one entry of `estimate` stands for, stratum by stratum and step by step."""
+
+    name: str
+    members: list[Unknown]
+
+    def __str__(self) -> str:
+        return self.name if self.is_single else f"{self.name} ({len(self.members):,} values)"
+
+    @property
+    def is_walk(self) -> bool:
+        return self.members[0].walk is not None
+
+    @property
+    def is_single(self) -> bool:
+        return not self.is_walk and not self.members[0].strata
+
+    def walks(self) -> dict[str, list[Unknown]]:
+        """The steps of the walk of each stratum, by its key without a time."""
+        walks: dict[str, list[Unknown]] = {}
+        for each in self.members:
+            walks.setdefault(each.target, []).append(each)
+        return walks
+
+
+def families_of(unknowns: Iterable[Unknown]) -> list[UnknownFamily]:
+    """A family over strata has the name of its parameter, unless another entry shares that."""
+    entries: dict[str, list[Unknown]] = {}
+    for each in unknowns:
+        entries.setdefault(each.entry or each.target, []).append(each)
+    names = [members[0].name for members in entries.values()]
+    return [
+        UnknownFamily(name if members[0].strata and names.count(name) == 1 else entry, members)
+        for name, (entry, members) in zip(names, entries.items(), strict=True)
+    ]

@@ -16,8 +16,8 @@ from scipy.integrate import solve_ivp
 
 import compartmental as cm
 from compartmental.fitting.objective import Objective
-from compartmental.fitting.optimise.search import choose_starts
 from compartmental.fitting.read.fit_file import read_fit
+from compartmental.fitting.starts import choose_starts
 from tests.benchmarks.harness import DATA, Figure, best_times, seconds
 
 FILE = DATA / "outbreaks" / "influenza_england_1978_school.csv"

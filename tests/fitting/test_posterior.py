@@ -17,7 +17,7 @@ from scipy import stats
 import compartmental as cm
 from compartmental.fitting.read.fit_file import read_fit
 from compartmental.fitting.results.output import checked_folder, publish
-from compartmental.fitting.sample import ensemble, metropolis
+from compartmental.fitting.sample import metropolis, nuts
 from compartmental.fitting.sample.metropolis import measure_scales
 from compartmental.fitting.target import FitTarget
 from compartmental.workflow.execution import local
@@ -122,15 +122,15 @@ def test_a_figure_shows_in_a_notebook_that_has_not_loaded_pyplot(fitted):
 
 
 def test_a_fit_that_is_stopped_resumes_with_the_same_numbers(fitted, tmp_path, monkeypatch):
-    real, calls = ensemble.ensemble_steps, []
+    real, calls = nuts.nuts_steps, []
 
-    def ensemble_steps(objective, **arguments):
+    def nuts_steps(objective, **arguments):
         calls.append(arguments["seed"])
         if len(calls) == 7:
             raise KeyboardInterrupt
         return real(objective, **arguments)
 
-    monkeypatch.setattr(ensemble, "ensemble_steps", ensemble_steps)
+    monkeypatch.setattr(nuts, "nuts_steps", nuts_steps)
     with pytest.raises(KeyboardInterrupt):
         cm.fit(arrivals(tmp_path), tmp_path / "out", workers=1)
     assert cm.fit(arrivals(tmp_path), tmp_path / "out", workers=1).draws.equals(fitted[0].draws)

@@ -14,6 +14,7 @@ import compartmental as cm
 from compartmental.fitting.driver import estimate
 from compartmental.fitting.read.fit_file import read_fit
 from compartmental.fitting.results import output
+from compartmental.fitting.results.posterior_file import write_posterior
 from compartmental.fitting.sample.ensemble import _mixing
 from compartmental.fitting.summarise import summarise
 from compartmental.fitting.target import FitTarget
@@ -59,7 +60,7 @@ def test_emcee_covers_a_ridge(without_gradient):
 def test_arviz_sees_in_the_stored_draws_that_emcee_has_not_mixed(without_gradient, tmp_path):
     setup, found = estimate(read_fit(ridge(starts=1, chains=2, max_iterations=20)))
     assert "too short to be trusted" in found.warnings[0].problem.message
-    output.write_posterior(found, tmp_path / "posterior.nc")
+    write_posterior(setup, found, tmp_path / "posterior.nc")
     with xarray.open_dataset(tmp_path / "posterior.nc", group="posterior") as posterior:
         ess = array_stats.ess(posterior["gamma"].values)
     assert ess == approx(output.estimates_table(setup, found)["ess"][1]) and ess < 64

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, ClassVar, Protocol, cast
@@ -12,6 +12,7 @@ import numpy as np
 from compartmental.compiler.phases.instructions import NoGradient as NoGradient
 from compartmental.errors import CompartmentalError, Place
 from compartmental.expressions.evaluation import Array
+from compartmental.fitting.priors.hidden_steps import HiddenSteps
 from compartmental.spec.model import Model
 from compartmental.times import Calendar
 from compartmental.workflow.cases import Solver
@@ -126,6 +127,10 @@ class Likelihood:
         """The fixed time step of the backend, if it has one."""
         return None
 
+    def with_models(self, change: Callable[[Model], Model]) -> Likelihood:
+        """A copy whose models have other rows in their tables, as `change` gives them."""
+        raise NotImplementedError
+
     def with_time_step(self, step: float) -> Likelihood:
         """A copy with another `time_step`."""
         raise NotImplementedError
@@ -140,6 +145,8 @@ class NoisyLikelihood(Protocol):
     """The number of cores that it may use; None for all."""
     watched: Model
     """The model that the particles run."""
+    hidden_steps: HiddenSteps | None
+    """The steps of random walks that each particle draws for itself."""
 
     @property
     def is_whole(self) -> bool:
@@ -155,6 +162,12 @@ class NoisyLikelihood(Protocol):
 
     def with_particles(self, particles: int) -> Likelihood:
         """A copy with another number of particles."""
+
+    def with_hidden_steps(self, steps: HiddenSteps | None) -> Likelihood:
+        """A copy with other `hidden_steps`."""
+
+    def final_steps(self, values: Mapping[str, float]) -> Array:
+        """The hidden steps of each particle at the end of the filter that `terms` runs."""
 
     def repeats(self, values: Mapping[str, float], count: int, first: int = 1) -> Array:
         """`count` independent estimates of the log-likelihood. `first` picks the random numbers."""

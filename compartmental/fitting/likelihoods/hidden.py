@@ -104,6 +104,8 @@ class DataPass:
     reason: str = ""
     """Why a row was impossible, if one was."""
     samples: list[SimulatedRows] = field(default_factory=list)
+    walks: Array | None = None
+    """For a filter with hidden steps: those of each particle at the end."""
 
     def record_draws(
         self,

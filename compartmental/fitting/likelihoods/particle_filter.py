@@ -23,12 +23,17 @@ from compartmental.expressions.evaluation import Array
 from compartmental.fitting.likelihoods.filter_run import FilterPredictions, FilterRun
 from compartmental.fitting.likelihoods.filter_schedule import FilterSchedule
 from compartmental.fitting.likelihoods.hidden import DataPass, HiddenLikelihood
+from compartmental.fitting.priors.hidden_steps import HiddenSteps, ParticleWalks
 from compartmental.memory import available_cores, require_memory
 from compartmental.spec.model import definition_of
 from compartmental.workflow.cases import constants
+from compartmental.workflow.series.formulas import Dependence
 
 if TYPE_CHECKING:
     from compartmental.native import Runs, Stepper
+
+
+_MOST_ATTEMPTS = 20
 
 
 class ParameterPerturbation(Protocol):
@@ -53,6 +58,7 @@ class ParticleFilter(HiddenLikelihood):
     """Values of the unknowns with no special number: a stepper may drop terms that a 0 cancels."""
     threads: int | None = None
     """The cores that it may use, if not all."""
+    hidden_steps: HiddenSteps | None = None
 
     @property
     def method_note(self) -> str:
@@ -65,6 +71,31 @@ class ParticleFilter(HiddenLikelihood):
     def with_particles(self, particles: int) -> ParticleFilter:
         return replace(self, particles=particles)
 
+    def with_hidden_steps(self, steps: HiddenSteps | None) -> ParticleFilter:
+        return replace(self, hidden_steps=steps)
+
+    def final_steps(self, values: Mapping[str, float]) -> Array:
+        for seed in range(_MOST_ATTEMPTS):
+            if (walks := (found := self.follow(values, seed)).walks) is not None:
+                return walks
+        raise CompartmentalError(
+            f"no walk can be drawn, since {found.reason}", "Raise `particles`."
+        )
+
+    @cached_property
+    def path_dependent(self) -> set[str]:
+        """The particles also differ in whatever reads a walk that they draw."""
+        walked = self.hidden_steps is not None
+        return {
+            name
+            for name, why in self.dependences.items()
+            if why & ~Dependence.TIME or (why and walked)
+        }
+
+    @cached_property
+    def _walk_slots(self) -> dict[str, int]:
+        return self.hidden_steps.slots(compile_model(self.watched)) if self.hidden_steps else {}
+
     def follow(self, values: Mapping[str, float], seed: int = 0, draws: int = 0) -> DataPass:
         """The random numbers depend on the file's seed, on `seed` and on the values."""
         network, frame = self.start(values)
@@ -72,8 +103,15 @@ class ParticleFilter(HiddenLikelihood):
         seed = int.from_bytes(hashlib.sha256(point).digest()[:7])
         found = self.new_pass(values, draws)
         predictions = FilterPredictions(found, draws, seed) if draws else None
+        walks = None
+        if self.hidden_steps:
+            is_same = network is compile_model(self.watched)
+            slots = self._walk_slots if is_same else self.hidden_steps.slots(network)
+            walks = ParticleWalks(self.hidden_steps, slots, values, seed)
         with self._run(network, frame[None], values, seed) as run:
             for step in range(len(run.schedule.stops)):
+                if walks:
+                    walks.draw_until(self.grid[step], run.particles.runs.frames)
                 run.advance(step)
                 run.raise_failure()
                 if predictions:
@@ -90,6 +128,8 @@ class ParticleFilter(HiddenLikelihood):
                 found.logs[run.observed_rows[0].column] = log_likelihood
                 if predictions:
                     predictions.follow_resampling(run)
+            if walks:
+                found.walks = walks.paths(run.particles.runs.frames)
         if predictions:
             predictions.draw_forecasts(self.particles)
         return found
@@ -100,6 +140,8 @@ class ParticleFilter(HiddenLikelihood):
 
     def can_walk(self, keys: Sequence[str]) -> bool:
         """Whether particles can differ in these unknowns, as iterated filtering needs."""
+        if self.hidden_steps:  # it would overwrite the steps in their frames
+            return False
         return all(map(compile_model(self.watched).can_vary, keys)) and not self.weighs_counts(keys)
 
     def walk(self, walk: ParameterPerturbation, seed: int) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from enum import IntEnum
@@ -211,6 +211,9 @@ class SeriesLikelihood(Likelihood):
     @property
     def time_step(self) -> float | None:
         return getattr(self.options, "dt", None)
+
+    def with_models(self, change: Callable[[Model], Model]) -> Likelihood:
+        return replace(self, model=change(self.model), watched=change(self.watched))
 
     def with_time_step(self, step: float) -> Likelihood:
         return replace(self, options=replace(self.options, dt=step))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import asdict, replace
 
 import numpy as np
 
-from compartmental.fitting.objective import Objective
+from compartmental.fitting.likelihoods.base import NoGradient
+from compartmental.fitting.objective import DifferentiatedObjective, Objective
 from compartmental.fitting.optimise.diagnosis import count_at_maximum, search_warnings
 from compartmental.fitting.optimise.noisy_maximum import maximise_noisy
 from compartmental.fitting.optimise.profiles import NotTheMaximumError, Profile, Profiler
@@ -23,13 +25,15 @@ from compartmental.plugin.method import FitSettings, Inference
 from compartmental.progress import progress
 
 _MOST_RESTARTS = 10
+_FEWEST_FOR_GRADIENT = 5
+"""With fewer unknowns, a whole fit by finite differences is faster than compiling a gradient."""
 
 
 def maximise_likelihood(target: FitTarget, settings: FitSettings) -> Inference:
     """The search leaves the priors out, and uses coordinates in which a bound can be reached."""
     if target.is_noisy:
         return maximise_noisy(target, settings)
-    objective = Objective(target.likelihood, target.unknowns)
+    objective = _objective(target)
     optima = search(objective, settings, target.work)
     optima[0] = try_bounds(objective, optima[0], settings.max_iterations or MOST_ITERATIONS)
     profiles = _profiles(objective, settings, optima, target.work) if settings.intervals else []
@@ -39,6 +43,8 @@ def maximise_likelihood(target: FitTarget, settings: FitSettings) -> Inference:
         intervals.append([objective.values(end.point)[axis] for end in profile.ends])
         for each in profile.points:
             visited.append((objective.keys[axis], objective.values(each.point)[axis], -each.cost))
+    if isinstance(objective, DifferentiatedObjective):
+        target.check_gradient(objective.values(optima[0].point)[None])
     target.warnings += search_warnings(objective, optima, profiles, settings.starts)
     return Inference(
         estimates=objective.values(optima[0].point),
@@ -46,6 +52,14 @@ def maximise_likelihood(target: FitTarget, settings: FitSettings) -> Inference:
         profiles=visited,
         record={"searches": {"run": len(optima), "at_maximum": count_at_maximum(optima)}},
     )
+
+
+def _objective(target: FitTarget) -> Objective:
+    if len(target.keys) >= _FEWEST_FOR_GRADIENT:
+        with suppress(NoGradient):
+            gradient = target.likelihood_gradient
+            return DifferentiatedObjective(target.likelihood, target.unknowns, gradient)
+    return Objective(target.likelihood, target.unknowns)
 
 
 def _profiles(

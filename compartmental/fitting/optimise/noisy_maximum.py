@@ -10,7 +10,7 @@ from compartmental.fitting.likelihoods.base import as_noisy
 from compartmental.fitting.objective import Objective
 from compartmental.fitting.optimise.iterated_filtering import choose_particles, climb
 from compartmental.fitting.optimise.noisy_profiles import noisy_interval, noisy_profiles
-from compartmental.fitting.optimise.search import choose_starts
+from compartmental.fitting.starts import choose_starts
 from compartmental.fitting.target import FitTarget
 from compartmental.fitting.work import Data, Work
 from compartmental.plugin.method import FitSettings, Inference

@@ -47,12 +47,14 @@ def formula_value(formula: Expr, known: Known) -> Real:
     if isinstance(formula, Number):
         return np.float64(formula.value)
     if isinstance(formula, Ref):
-        return known[formula.name]
+        # A plain number would be taken for a constant, for which some branches differ.
+        value = known[formula.name]
+        return np.array([value]) if is_number(value) else value
     assert isinstance(formula, Call)
     return EVERYTHING[formula.function](*(formula_value(x, known) for x in formula.arguments))
 
 
-class _Range(NamedTuple):
+class CoordinateRange(NamedTuple):
     """The bounds of an unknown, and its usual coordinate. None is an infinite end."""
 
     low: Real
@@ -69,6 +71,10 @@ class _Range(NamedTuple):
         width = self.high - self.low
         return self.low + width * special.expit(u), np.log(width) + u - 2 * softplus(u)
 
+    def as_floats(self) -> tuple[float, float]:
+        low = -math.inf if self.low is None else self.low
+        return low, math.inf if self.high is None else self.high
+
     def coordinate(self, value: Real) -> Real:
         if self.low is None and self.high is None:
             return value
@@ -77,7 +83,11 @@ class _Range(NamedTuple):
         return np.nan_to_num(above - below, nan=np.nan, posinf=_FARTHEST, neginf=-_FARTHEST)
 
 
-_WALK_SCALES = {"log": _Range(0.0, None), "logit": _Range(0.0, 1.0), "linear": _Range(None, None)}
+WALK_SCALES = {
+    "log": CoordinateRange(0.0, None),
+    "logit": CoordinateRange(0.0, 1.0),
+    "linear": CoordinateRange(None, None),
+}
 
 
 class DistributedCoordinate:
@@ -85,7 +95,7 @@ class DistributedCoordinate:
 
     def __init__(self, unknown: Unknown) -> None:
         self.unknown = unknown
-        self._fixed: tuple[Distribution, _Range, Real] | None = None
+        self._fixed: tuple[Distribution, CoordinateRange, Real] | None = None
         if not unknown.parents:
             self._fixed = self._given({})
 
@@ -131,14 +141,14 @@ class DistributedCoordinate:
             return distribution.scale
         return self.spread(known) if bounds.low is not None else moments[1]
 
-    def _given(self, known: Known) -> tuple[Distribution, _Range, Real]:
+    def _given(self, known: Known) -> tuple[Distribution, CoordinateRange, Real]:
         """The distribution, the bounds within its support, and its log-probability within them."""
         if self._fixed:
             return self._fixed
         unknown, prior = self.unknown, self.unknown.prior
         if prior is None:
             flat = Distribution("uniform", {"low": unknown.low, "high": unknown.high})
-            return flat, _Range(unknown.low, unknown.high), 0.0
+            return flat, CoordinateRange(unknown.low, unknown.high), 0.0
         arguments = {name: formula_value(each, known) for name, each in prior.arguments.items()}
         distribution = Distribution(prior.family, arguments)
         low, high = distribution.support()
@@ -149,9 +159,15 @@ class DistributedCoordinate:
         if math.isfinite(unknown.high) and not (is_number(high) and high <= unknown.high):
             high = unknown.high if high is None else np.minimum(high, unknown.high)
             is_cut = True
-        return distribution, _Range(low, high), distribution.log_mass(low, high) if is_cut else 0.0
+        return (
+            distribution,
+            CoordinateRange(low, high),
+            distribution.log_mass(low, high) if is_cut else 0.0,
+        )
 
-    def _centre_and_spread(self, distribution: Distribution, bounds: _Range) -> tuple[Real, Real]:
+    def _centre_and_spread(
+        self, distribution: Distribution, bounds: CoordinateRange
+    ) -> tuple[Real, Real]:
         """The centre and spread of the distribution, carried over to the usual coordinate."""
         moments = None if self._fixed else distribution.centre_and_spread()
         if moments is None:
@@ -159,16 +175,19 @@ class DistributedCoordinate:
         centre, spread = moments
         if bounds.low is None and bounds.high is None:
             return centre, spread
-        position, derivative = 0.0, 0.0
+        position = derivative = 0.0
         for sign, bound, own in zip((1, -1), bounds, distribution.support(), strict=True):
             if bound is None:
                 continue
             distance = sign * (centre - bound)
-            if not (is_number(own) and is_number(bound) and own == bound):
-                # The centre may lie beyond a bound that truncates, so keep the distance positive.
-                distance = 0.5 * (distance + np.sqrt(distance * distance + spread * spread))
+            if is_number(own) and is_number(bound) and own == bound:
+                derivative = derivative + 1 / distance
+            else:
+                # The centre may lie beyond a bound that truncates. The distance from that bound is
+                # then nearly exponential, and its logarithm has a standard deviation near 1.
+                distance = 0.5 * (distance + np.sqrt(distance * distance + 4 * (spread * spread)))
+                derivative = derivative + 1 / np.sqrt(distance * distance + spread * spread)
             position = position + sign * np.log(distance)
-            derivative = derivative + 1 / distance
         return position, spread * derivative
 
 
@@ -181,7 +200,7 @@ class StepCoordinate:
         assert unknown.walk is not None
         self.previous = unknown.previous
         self.walk = unknown.walk
-        self.scale = _WALK_SCALES[unknown.walk.scale]
+        self.scale = WALK_SCALES[unknown.walk.scale]
 
     def at(self, coordinate: Real, known: Known) -> Conditional:
         value, log_jacobian = self.scale.value(self._expected(known) + coordinate)
@@ -196,7 +215,8 @@ class StepCoordinate:
         return np.isfinite(self._on_scale(value))
 
     def quantile(self, share: Real, known: Known) -> Real:
-        innovation = self.spread(known) * special.ndtri(share)
+        sd = self.spread(known)
+        innovation = np.where(sd >= 0, sd, np.nan) * special.ndtri(share)
         return self.scale.value(self._expected(known) + innovation)[0]
 
     def spread(self, known: Known) -> Real:

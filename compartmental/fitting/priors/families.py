@@ -28,6 +28,10 @@ _LOG_PI = math.log(math.pi)
 _TINY = 1e-300
 
 
+class NotTraceableError(Exception):
+    """A traced number met an operation that a tape lacks. The argument is the unknown's key."""
+
+
 @dataclass(frozen=True)
 class _Family:
     log_pdf: Callable[..., Real]

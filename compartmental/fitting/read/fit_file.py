@@ -9,35 +9,31 @@ from datetime import date
 from pathlib import Path
 from typing import cast
 
-from compartmental.errors import CompartmentalError, Problems, suggest, warn
+from compartmental.errors import Problems
 from compartmental.expressions.dates import UNKNOWN_START
 from compartmental.files.nodes import Mapping, Node, from_python
 from compartmental.files.tables import read_once
 from compartmental.files.tables.data_frames import with_frames_as_text
-from compartmental.fitting.likelihoods.base import Likelihood, as_noisy
+from compartmental.fitting.likelihoods.base import Likelihood
 from compartmental.fitting.likelihoods.series import SeriesLikelihood
 from compartmental.fitting.read import final_sizes, series, states
 from compartmental.fitting.read.context import Context, Need, read_solver
 from compartmental.fitting.read.derived import read_derived
 from compartmental.fitting.read.each import has_each
+from compartmental.fitting.read.entries import EstimateEntry, read_entries
+from compartmental.fitting.read.estimate import prepare_model
 from compartmental.fitting.read.forecast import Forecast, read_forecast
 from compartmental.fitting.read.hub import Hub, read_hub
+from compartmental.fitting.read.method import check_method
 from compartmental.fitting.read.settings import FitSettings, read_settings
 from compartmental.fitting.read.weekday import with_weekday_unknowns
-from compartmental.fitting.unknowns import (
-    Unknown,
-    check_keys,
-    new_parameters,
-    read_unknowns,
-    warn_of_lost_detail,
-    with_entries,
-)
+from compartmental.fitting.unknowns import Unknown
+from compartmental.fitting.walks import add_steps
 from compartmental.schemas.fields import FieldTable
 from compartmental.schemas.fit import FIT_KEYS
 from compartmental.schemas.tables import DATA_KEYS, TABLE_KEYS
 from compartmental.spec.extends import check_format
-from compartmental.spec.model import Model, definition_of, set_values
-from compartmental.spec.order import inputs
+from compartmental.spec.model import Model, definition_of
 from compartmental.times import Calendar
 from compartmental.workflow.opening import Opened, Source, open_source
 from compartmental.workflow.output_folder import at_home, digest
@@ -126,7 +122,9 @@ def read_opened(opened: Opened, problems: Problems, to_fit: bool = True, label: 
     check_format(document, FORMAT)
     fields = document.as_fields("a fit file", FIT_KEYS, problems)
     kind = _kind(document, fields, problems)
-    settings, unknowns = read_settings(fields, problems), []
+    settings = read_settings(fields, problems)
+    entries: list[EstimateEntry] = []
+    unknowns: list[Unknown] = []
     extras: list[str] = []
     fields = with_weekday_unknowns(fields, settings)
     with problems.gather():
@@ -137,10 +135,15 @@ def read_opened(opened: Opened, problems: Problems, to_fit: bool = True, label: 
     with problems.gather():
         if "estimate" in fields:
             start = given.start if given else UNKNOWN_START
-            unknowns = read_unknowns(fields["estimate"], start, problems)
+            entries = read_entries(fields["estimate"], start, problems)
+            for each in entries:
+                if each.walk and kind in ("states", "final_sizes"):
+                    each.walk.node.fail("a walk is for fits of `series`", "Remove it.")
     with problems.gather():
         if given is not None:
-            model, extras = _prepared(given, fields, unknowns, problems)
+            fixed = fields.get("set", from_python({}, "set")).as_mapping("`set`")
+            observed_names = _names_observed(fields)
+            model, unknowns, extras = prepare_model(given, entries, fixed, observed_names, problems)
     likelihood = _likelihood(kind, fields, model, unknowns, settings, problems) if kind else None
     forecast = None
     with problems.gather():
@@ -154,7 +157,7 @@ def read_opened(opened: Opened, problems: Problems, to_fit: bool = True, label: 
             derived = read_derived(fields["derived"], likelihood.model, problems)
     problems.raise_any()
     assert likelihood is not None and given is not None and model is not None
-    warn_of_lost_detail(model, unknowns)
+    likelihood, unknowns = add_steps(likelihood, unknowns, settings.method)
     files = _inputs(document, given)
     setup = Setup(
         name,
@@ -172,7 +175,7 @@ def read_opened(opened: Opened, problems: Problems, to_fit: bool = True, label: 
         observed = cast(SeriesLikelihood, likelihood).series
         setup = replace(setup, hub=read_hub(document, observed, likelihood.calendar, label))
     if to_fit:
-        _check_method(setup, fields)
+        check_method(settings, likelihood, unknowns, fields)
     return setup
 
 
@@ -200,53 +203,12 @@ def _start(likelihood: Likelihood) -> date | None:
     return likelihood.calendar.start if likelihood.calendar else None
 
 
-def _check_method(setup: Setup, fields: dict[str, Node]) -> None:
-    """Refuse what the method cannot do, and warn of the keys that it ignores."""
-    likelihood, is_posterior = setup.likelihood, setup.settings.is_posterior
-    is_maximum = setup.settings.method == "maximum-likelihood"
-    for each in setup.unknowns if is_maximum else ():
-        if likelihood.is_noisy and not as_noisy(likelihood).can_walk([each.key]):
-            raise CompartmentalError(
-                f"iterated filtering cannot estimate '{each.key}', which cannot differ by particle",
-                "Estimate a plain parameter or `reporting` instead, or use `method: posterior`.",
-                each.place,
-            )
-        if each.prior is not None:
-            message = f"maximum likelihood takes no account of the prior of '{each.key}'"
-            warn(message, "Add `method: posterior`, or remove the prior.", each.place)
-    is_iterated = likelihood.is_noisy and is_maximum
-    if is_iterated and definition_of(likelihood.model).starts_at_equilibrium:
-        warn(
-            "iterated filtering seeks the equilibrium of every particle in every pass, which can "
-            "take hours",
-            "Use `method: posterior`, which seeks one for each filter, or write the initial counts "
-            "as formulas.",
-            fields["backend"].place if "backend" in fields else None,
-        )
-    if is_posterior and not setup.settings.intervals:
-        fields["intervals"].fail("a posterior always has intervals", "Remove `intervals`.")
-
-
-def _prepared(
-    model: Model, fields: dict[str, Node], unknowns: list[Unknown], problems: Problems
-) -> tuple[Model, list[str]]:
-    """The model with the fit's own parameters and its `set`, and the names it does not read."""
-    fixed = fields.get("set", from_python({}, "set")).as_mapping("`set`")
-    new, known = new_parameters(model, unknowns, fixed), [*model.parameters, *model.compartments]
-    model = set_values(with_entries(model, "parameters", new), fixed.entries)
-    check_keys(model, unknowns, fixed.entries, problems)
-    read = {name for names in inputs(definition_of(model)).values() for name in names}
-    extras = [name for name in new if name not in read]
-    observed = series.names_used(fields["series"]) if "series" in fields else set()
+def _names_observed(fields: dict[str, Node]) -> set[str]:
+    """The names that the series and the derived quantities read."""
+    names = series.names_used(fields["series"]) if "series" in fields else set()
     if isinstance(derived := fields.get("derived"), Mapping):
-        observed.update(name for node in derived.entries.values() for name in names_in(node))
-    for name in (name for name in extras if name not in observed):
-        problems.add(
-            f"the model has no '{name}', and nothing here uses it",
-            suggest(name, known, "parameters and compartments"),
-            new[name][1],
-        )
-    return model, extras
+        names.update(name for node in derived.entries.values() for name in names_in(node))
+    return names
 
 
 def _likelihood(

@@ -17,6 +17,7 @@ from compartmental.fitting.results import output, tables
 from compartmental.fitting.results.derived import derive
 from compartmental.fitting.results.hub import hub_table, quantile_forecast
 from compartmental.fitting.results.models import fitted_model, whole_model
+from compartmental.fitting.results.posterior_file import write_posterior
 from compartmental.fitting.results.predictions import PredictedRows, Predictions
 from compartmental.fitting.results.report import plot_fit, report
 from compartmental.plots.figures import save_figure
@@ -41,8 +42,8 @@ class Fit:
 
     def __init__(self, setup: Setup, found: Estimate) -> None:
         self._setup, self._found = setup, found
-        self.estimates = found.values
-        self.intervals = found.intervals
+        self.estimates = found.estimates
+        self.intervals = found.estimated_intervals
         self.log_likelihood = found.log_likelihood
         self.warnings = tuple(found.warnings)
         self.aic: float = found.aic
@@ -51,12 +52,12 @@ class Fit:
     @cached_property
     def model(self) -> Model:
         """The model with the estimates in it."""
-        return fitted_model(self._setup, self.estimates)
+        return fitted_model(self._setup, self._found.values)
 
     @cached_property
     def whole_model(self) -> Model:
         """`model` if its initial counts are integers, or else the nearest fit in which they are."""
-        return whole_model(self._setup, self.estimates) or self.model
+        return whole_model(self._setup, self._found.values) or self.model
 
     @property
     def predictions(self) -> pd.DataFrame:
@@ -73,7 +74,7 @@ class Fit:
         """A posterior's draws, chain after chain, with a column for each unknown; else None."""
         if not (draws := self._found.draws) or not self._setup.settings.is_posterior:
             return None
-        return pd.DataFrame(draws.rows, columns=list(draws.keys))
+        return output.draws_table(draws, list(self.estimates))
 
     @property
     def forecast(self) -> pd.DataFrame | None:
@@ -146,7 +147,12 @@ class Fit:
             writers["profiles.csv"] = partial(write_table, self.profiles)
         if self.draws is not None:
             writers["draws.csv"] = partial(write_table, self.draws)
-            writers["posterior.nc"] = partial(output.write_posterior, found)
+            writers["posterior.nc"] = partial(write_posterior, setup, found)
+        if found.draws and found.forecast_keys:
+            later = [key for key in found.draws.keys if key in found.forecast_keys]
+            writers[output.LATER_STEPS] = partial(
+                write_table, output.draws_table(found.draws, later)
+            )
         for name, is_written in output.prediction_files(setup).items():
             if is_written:
                 writers[name] = partial(write_table, getattr(self, name.removesuffix(".csv")))
@@ -165,5 +171,8 @@ class Fit:
         return derive(self._setup, self._found)
 
     def __repr__(self) -> str:
-        values = ", ".join(f"{name} = {value:.5g}" for name, value in self.estimates.items())
+        shown = list(self.estimates.items())[:12]
+        values = ", ".join(f"{name} = {value:.5g}" for name, value in shown)
+        if len(shown) < len(self.estimates):
+            values += ", ..."
         return f"<Fit {self._setup.name}: {values}; log-likelihood {self.log_likelihood:.3f}>"

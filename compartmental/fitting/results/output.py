@@ -14,10 +14,9 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import xarray
 
 from compartmental.files.writing import write_text
-from compartmental.fitting.estimate import Estimate
+from compartmental.fitting.estimate import Draws, Estimate
 from compartmental.fitting.read.fit_file import FORMAT, Setup
 from compartmental.fitting.results.tables import estimated_weekdays
 from compartmental.results.provenance import versions
@@ -25,9 +24,17 @@ from compartmental.spec.model import Model
 from compartmental.workflow.output_folder import OutputFolder, digest, output_folder
 
 RECORD, MODEL, WHOLE_MODEL = "fit.json", "model.yaml", "model-whole.yaml"
+LATER_STEPS = "forecast_steps.csv"
 FILES = (
     *("estimates.csv", MODEL, WHOLE_MODEL, "fit.png", "predictions.csv", "profiles.csv"),
-    *("draws.csv", "posterior.nc", "forecast.csv", "forecast_samples.csv", "nowcast.csv"),
+    *(
+        "draws.csv",
+        LATER_STEPS,
+        "posterior.nc",
+        "forecast.csv",
+        "forecast_samples.csv",
+        "nowcast.csv",
+    ),
     *("derived.csv", "weekday.csv", "hub.csv", "report.html", RECORD),
 )
 _KIND = "compartmental fit"
@@ -44,6 +51,8 @@ def checked_folder(setup: Setup, out: str | os.PathLike[str]) -> OutputFolder:
     unwritten = [name for name, is_written in prediction_files(setup).items() if not is_written]
     if not setup.settings.is_posterior:
         unwritten += ["draws.csv", "posterior.nc"]
+    if not (setup.forecast and any(each.walk for each in setup.unknowns)):
+        unwritten.append(LATER_STEPS)
     folder.check(name for name in FILES if name not in unwritten)
     return folder
 
@@ -100,6 +109,9 @@ def write_model(setup: Setup, model: Model, path: Path) -> None:
 
 
 def estimates_table(setup: Setup, result: Estimate) -> pd.DataFrame:
+    kinds: dict[str, list[str]] = {"": []}
+    for warning in result.warnings:
+        kinds.setdefault(warning.name, []).append(warning.kind)
     rows = [
         (
             each.key,
@@ -107,32 +119,25 @@ def estimates_table(setup: Setup, result: Estimate) -> pd.DataFrame:
             *result.intervals.get(each.key, (None, None)),
             each.low,
             each.high,
-            " ".join(dict.fromkeys(d.kind for d in result.warnings if d.name in (each.key, ""))),
+            " ".join(dict.fromkeys([*kinds.get(each.key, ()), *kinds[""]])),
         )
         for each in setup.unknowns
+        if not each.is_forecast
     ]
     names = ["name", "estimate", "low", "high", "lower_bound", "upper_bound", "warnings"]
     table = pd.DataFrame(rows, columns=names)
     if (draws := result.draws) and setup.settings.is_posterior:
-        table["mean"] = draws.rows.mean(axis=0)
-        table["sd"] = draws.rows.std(axis=0, ddof=1)
-        if draws.diagnostics:
-            table = table.assign(**vars(draws.diagnostics))
+        values = draws.columns(list(table["name"]))
+        table["mean"] = values.mean(axis=(0, 1))
+        table["sd"] = values.std(axis=(0, 1), ddof=1)
+        for name, by_key in draws.diagnostics.items():
+            table[name] = table["name"].map(by_key)
     return table
 
 
-def write_posterior(result: Estimate, path: Path) -> None:
-    """In ArviZ's layout: a group `posterior`, with each unknown over `chain` and `draw`."""
-    assert result.draws is not None
-    values, dims = result.draws.values, ("chain", "draw")
-    # NetCDF keeps the slash for groups, and the coordinates have these two names.
-    names = (key.replace("/", "_") + "_" * (key in dims) for key in result.draws.keys)
-    posterior = xarray.Dataset(
-        {name: (dims, values[..., axis]) for axis, name in enumerate(names)},
-        {dim: range(size) for dim, size in zip(dims, values.shape, strict=False)},
-        {"format": FORMAT, "inference_library": "compartmental"},
-    )
-    posterior.to_netcdf(path, group="posterior", engine="h5netcdf")
+def draws_table(draws: Draws, keys: list[str]) -> pd.DataFrame:
+    """A row for each draw, chain after chain."""
+    return pd.DataFrame(draws.columns(keys).reshape(-1, len(keys)), columns=keys)
 
 
 def write_record(setup: Setup, result: Estimate, path: Path) -> None:
@@ -145,8 +150,8 @@ def write_record(setup: Setup, result: Estimate, path: Path) -> None:
         "kind": _KIND,
         "format": FORMAT,
         "name": setup.name,
-        "estimates": result.values,
-        "intervals": result.intervals,
+        "estimates": result.estimates,
+        "intervals": result.estimated_intervals,
         "log_likelihood": result.log_likelihood,
         "aic": result.aic,
         "observations": likelihood.count,

@@ -73,6 +73,9 @@ def simulate(
     draws = min(draws, max(_LEAST_DRAWS, _MOST_NUMBERS // rows))
     most = min(draws, _MOST_FILTERS) if likelihood.has_hidden_state else draws
     keys, points = parameter_draws(found, most)
+    if found.is_prior and likelihood.has_hidden_state:
+        unseen = [replace(each, observed=each.observed * np.nan) for each in likelihood.series]
+        likelihood = replace(likelihood, series=unseen)
     return likelihood.simulate(keys, points, -(-draws // len(points)), seed)
 
 

@@ -9,12 +9,14 @@ from xarray import Dataset
 
 from compartmental.files.documents import to_yaml
 from compartmental.fitting.estimate import Estimate
+from compartmental.fitting.priors.joint import prior_density
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.fitting.read.forecast import row_length
 from compartmental.fitting.results import summary
 from compartmental.fitting.results.derived import growth, is_reproduction_number
 from compartmental.fitting.results.predictions import PredictedRows, Predictions, quantiles
 from compartmental.fitting.results.tables import weekday_table
+from compartmental.fitting.unknowns import families_of
 from compartmental.plots.figures import REPORT_WIDTH, Picture, report_style
 from compartmental.plots.fit.data import Bands, DerivedCurve, FitFigure, draw_fit
 from compartmental.plots.fit.uncertainty import uncertainty
@@ -49,8 +51,8 @@ def report(predictions: Predictions, derived: Sequence[PredictedRows], model: Mo
         description=content.get("description") or "",
         note=f"{summary.describe(setup)}: {settings.method.replace('-', ' ')}.",
         warnings=[
-            f"{w.problem.message[0].upper()}{w.problem.message[1:]}. {w.problem.remedy}"
-            for w in found.warnings
+            f"{each.message[0].upper()}{each.message[1:]}. {each.remedy}"
+            for each in summary.grouped_warnings(found.warnings)
         ],
         estimates=summary.estimates(setup, found),
         headlines=growth_lines(setup, derived),
@@ -59,7 +61,7 @@ def report(predictions: Predictions, derived: Sequence[PredictedRows], model: Mo
         forecast=_latest_rows(setup, predictions.forecasts, last=False),
         weekday=_weekday_section(setup, found),
         fit=Picture(title, _caption(setup), figure),
-        pictures=list(uncertainty(setup, found)),
+        pictures=list(uncertainty(setup, found, families_of(setup.unknowns), prior_density)),
         model=model,
         source=to_yaml(content),
         versions=versions(),
@@ -68,6 +70,8 @@ def report(predictions: Predictions, derived: Sequence[PredictedRows], model: Mo
 
 
 def _caption(setup: Setup) -> str:
+    if setup.settings.method == "prior":
+        return "The band is where the priors alone expect an observation. It should hold the data."
     is_hidden = setup.likelihood.has_hidden_state
     text = "The band is where a new observation should fall"
     text += ", given the rows before it" if is_hidden else ""
@@ -167,7 +171,7 @@ def plot_fit(predictions: Predictions, derived: Sequence[PredictedRows], model: 
     band_name = f"{setup.settings.level * 100:g}% predictive band"
     if setup.kind == "states":
         band_name += ", from the first state"
-    if setup.likelihood.has_hidden_state:
+    if setup.likelihood.has_hidden_state and not predictions.found.is_prior:
         band_name += ", given the rows before"
     probabilities = {each.name: each.probability for each in growth(setup, derived)}
     curves = []

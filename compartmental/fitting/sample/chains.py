@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Protocol
 
-from compartmental.fitting.sample.diagnostics import diagnose, share_reached
+from compartmental.fitting.diagnostics import diagnose, share_reached
 from compartmental.plugin.method import FitSettings, Inference
 from compartmental.progress import steady_progress
 

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from compartmental.expressions.evaluation import Array
+from compartmental.fitting.diagnostics import evenly_spaced
 from compartmental.fitting.optimise.search import Optimum, descend
-from compartmental.fitting.sample.diagnostics import evenly_spaced
 from compartmental.fitting.target import FitTarget
 from compartmental.fitting.work import Data
 from compartmental.plugin.method import FitSettings, Inference

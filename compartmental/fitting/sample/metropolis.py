@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from compartmental.expressions.evaluation import Array
-from compartmental.fitting.sample.diagnostics import evenly_spaced
+from compartmental.fitting.diagnostics import evenly_spaced
 from compartmental.fitting.target import FitTarget
 from compartmental.fitting.work import Data
 from compartmental.plugin.method import FitSettings, Inference

@@ -1,0 +1,1 @@
+"""Kernels for inference: the posterior density with its gradient, and the No-U-Turn sampler."""
