@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from compartmental.compiler.phases.rows import Column, RowStages
+from compartmental.compiler.phases.rows import RowStages, RowValues
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.special import parse_special
 from compartmental.expressions.tree import Expr
@@ -40,9 +40,9 @@ class WaitStages:
 
     rows: RowStages
     observation: Observation
-    constant: Callable[[Expr], Column]
+    constant: Callable[[Expr], RowValues]
 
-    def counts(self, cumulative: Column, initial_rate: Column | None) -> Column:
+    def counts(self, cumulative: RowValues, initial_rate: RowValues | None) -> RowValues:
         """What each cell counts, given the cumulative incidence on the grid."""
         observation = self.observation
         assert observation.regular is not None and observation.weights is not None
@@ -67,7 +67,7 @@ class WaitStages:
         matrix = sparse.hstack([observation.weights, sparse.csr_array(observation.steady[:, None])])
         return rows.sum(matrix, counts, steady)
 
-    def published(self) -> Column:
+    def published(self) -> RowValues:
         """For each cell, the probability that its row's counts have been published."""
         assert self.observation.ages is not None
         youngest, oldest = self.observation.ages
@@ -76,7 +76,7 @@ class WaitStages:
         inverse_lengths = sparse.diags_array(1 / (oldest - youngest), shape=(count, count))
         return self.rows.sum(sparse.hstack([inverse_lengths, -inverse_lengths]), integrals)
 
-    def _delayed(self, word: str, counts: Column) -> Column:
+    def _delayed(self, word: str, counts: RowValues) -> RowValues:
         count = len(counts.slots)
         step = self.observation.step
         integrals, cdfs = self._integrals(word, step * np.arange(count + 1))
@@ -86,7 +86,7 @@ class WaitStages:
         self.rows.kernel(waits.convolve, [count, *(each.slots[0] for each in columns)])
         return result
 
-    def _integrals(self, word: str, times: Array) -> tuple[Column, Column]:
+    def _integrals(self, word: str, times: Array) -> tuple[RowValues, RowValues]:
         """The integrated CDF and the CDF of a wait."""
         rows = self.rows
         wait = getattr(self.observation.series, word)
@@ -100,7 +100,7 @@ class WaitStages:
         rows.kernel(waits.integrate_cdf, [*table, arguments["shape"].is_active])
         return integrals, cdfs
 
-    def _mean_stay(self) -> Column:
+    def _mean_stay(self) -> RowValues:
         """It is 1 for a count over a period, which has no stay."""
         stay = self.observation.series.stay
         if not isinstance(stay, ParametricWait):
@@ -108,7 +108,7 @@ class WaitStages:
         mean = f"loc + scale * {_FAMILIES[stay.family][1]}"
         return self._formula(mean, **self._arguments("stay", stay))
 
-    def _arguments(self, word: str, wait: ParametricWait) -> dict[str, Column]:
+    def _arguments(self, word: str, wait: ParametricWait) -> dict[str, RowValues]:
         """The shape, the location and the scale, as `distributions.scipy_arguments` gives them."""
         written = self.observation.series.formulas_by_cell.waits[word]
         given = {name: self.constant(formula) for name, formula in written.items()}
@@ -131,5 +131,5 @@ class WaitStages:
         shape, scale = (self._formula(text, **given) for text in texts)
         return {"shape": shape, "loc": zero, "scale": scale}
 
-    def _formula(self, text: str, **columns: Column) -> Column:
+    def _formula(self, text: str, **columns: RowValues) -> RowValues:
         return self.rows.formula(parse_special(text), columns, 1)
