@@ -36,6 +36,7 @@ def test_an_event_keeps_its_day_of_the_month(start, first, every, months):
     assert cm.loads(model.to_yaml()) == model
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("backend", ["discrete", "ssa", "chain-binomial"])
 def test_the_first_firing_is_one_interval_after_the_start(backend):
     assert firing_days(arrivals("every: 1 year"), 800, backend) == [366, 731]
@@ -75,7 +76,9 @@ until: 10
 IN_FORCE = np.array([1, 0, 0, 1, 1, 1, 0, 0, 1, 1, 1])
 
 
-@pytest.mark.parametrize("backend", ["ode", "discrete", "ssa"])
+@pytest.mark.parametrize(
+    "backend", ["ode", "discrete", pytest.param("ssa", marks=pytest.mark.long)]
+)
 @pytest.mark.parametrize("trigger", ["", "when: X >= 0, "])
 def test_overlapping_periods_scale_once(backend, trigger):
     model = cm.loads(HOLIDAYS.replace("scale", trigger + "scale"))

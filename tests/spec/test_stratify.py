@@ -102,7 +102,8 @@ def test_a_force_of_infection_is_reported_by_stratum():
     base = {"extends": "sir", "variables": variables, "reactions": {"infection": rule}}
     model = stratify(base, age=AGES | {"mixing": [[2, 1], [0.25, 1.5]]})
     assert model.reactions["infection"] == "S[age] -> I[age] @ S[age] * force[age]"
-    assert cm.run(model, until=1)["force"].values[0] == pytest.approx([0.015, 0.00875])
+    network = cm.plugin.compile_model(model)
+    assert network.variables(network.initial(), 0, None, None) == pytest.approx([0.015, 0.00875])
 
 
 def test_sizes_by_stratum_are_not_split_again():
@@ -183,9 +184,8 @@ def test_totals_are_kept_in_either_order():
     assert_totals_are_kept(AWKWARD, **TIGHT)
 
 
-@pytest.mark.parametrize(
-    "seed", [3, *(pytest.param(k, marks=pytest.mark.long) for k in range(4, 24))]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(3, 24))
 def test_totals_of_random_models_are_kept(seed):
     assert_totals_are_kept(Design.draw(seed).model(100), **TIGHT)
 

@@ -39,7 +39,7 @@ def latent(entry, stage="onset", **values):
     return cm.loads(text).with_values(**values)
 
 
-QUICK = (0.6, 1.3)
+QUICK = (1.3,)
 SPREADS = [
     cv if cv in QUICK else pytest.param(cv, marks=pytest.mark.long)
     for cv in np.arange(30, 131, 5) / 100
@@ -117,6 +117,7 @@ def test_the_outbreak_probability_of_a_gamma_infectious_period(cv):
     assert cm.reproduction_number(model) == pytest.approx(2)
 
 
+@pytest.mark.long
 def test_exits_share_a_wait_and_another_competes_with_it():
     model = cm.loads("""
     compartments: {I: 1, R: 0, D: 0, lost: 0}
