@@ -65,6 +65,27 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def count_at_most(typing: Any, array: Any, index: Any, limit: Any) -> Any:
+    """How many of the eight floats from an index of a bare pointer are at most `limit`.
+
+    This is one vector comparison, which LLVM does not find in the scalar form.
+    """
+
+    def build(builder: Any, pointer: Any, k: Any, value: Any) -> Any:
+        eight = ir.VectorType(_REAL, 8)
+        values = builder.load(
+            builder.bitcast(builder.gep(pointer, [k]), eight.as_pointer()), align=8
+        )
+        limits = ir.Constant(eight, ir.Undefined)
+        for lane in range(8):
+            limits = builder.insert_element(limits, value, ir.IntType(32)(lane))
+        mask = builder.bitcast(builder.fcmp_ordered("<=", values, limits), ir.IntType(8))
+        return builder.ctpop(builder.zext(mask, _WORD))
+
+    return _instruction(_INT(array, _INT, _FLOAT), build)
+
+
+@intrinsic
 def accumulate(typing: Any, total: Any, term: Any) -> Any:
     """An addition that LLVM may reorder, so that a sum can be split over vector lanes.
 

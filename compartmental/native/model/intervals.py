@@ -56,6 +56,8 @@ def weighed(a: Interval, b: Interval) -> Interval:
 
 @kernel(inline=True)
 def divide(a: Interval, b: Interval) -> Interval:
+    if b[0] == b[1]:  # as for a population that is conserved, which saves two divisions
+        return ordered(a[0] / b[0], a[1] / b[0])
     if b[0] <= 0 <= b[1] and b[0] < b[1]:
         return ANYTHING
     return _hull(ordered(a[0] / b[0], a[0] / b[1]), ordered(a[1] / b[0], a[1] / b[1]))

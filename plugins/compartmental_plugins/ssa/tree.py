@@ -10,7 +10,7 @@ the present rates alone.
 from __future__ import annotations
 
 from compartmental.native import Floats, kernel
-from compartmental.native._bundled import pointer_to
+from compartmental.native._bundled import pointer_to, pointers
 
 TOTAL, _SUMS = 0, 8
 
@@ -49,16 +49,9 @@ def choose(tree: Floats, fraction: float) -> tuple[int, float]:
     target = fraction * cells[TOTAL]
     while branch < first_channel:
         branch = 8 * (branch + 1)
-        at = _SUMS + branches + branch
-        # Counted and not searched, since a jump here could not be predicted.
-        branch += _passed(cells, at + 1, target) + _passed(cells, at + 3, target)
-        branch += _passed(cells, at + 5, target) + (cells[at + 7] <= target)
+        # Counted and not searched, since a jump here could not be predicted. The first sum is 0.
+        branch += pointers.count_at_most(cells, _SUMS + branches + branch, target) - 1
         while cells[_SUMS + branch] == 0:  # rounding can overshoot the last that has a rate
             branch -= 1
         target -= cells[_SUMS + branches + branch]
     return branch - first_channel, target
-
-
-@kernel(inline=True)
-def _passed(cells: Floats, at: int, target: float) -> int:
-    return int((cells[at] <= target) + (cells[at + 1] <= target))

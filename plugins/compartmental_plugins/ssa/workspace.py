@@ -28,6 +28,7 @@ READERS, INPUTS, SOURCES = 0, 2, 4
 it. A rate or a trigger has `INPUTS` and `SOURCES`: the computed slots, and the counts, on which it
 depends."""
 
+MOST_DRAWN_AHEAD = 128
 _MOST_EDGES, _MOST_PADDED = 2e7, 4
 _SPREAD = 0.4
 """A count x with r readers gets a range of this times sqrt(r x) on each side. A wider range is left
@@ -58,6 +59,9 @@ class RejectionWorkspace(Record):
     """The lower bound of each channel. The upper ones are the leaves of the tree."""
     left: Floats
     window: Floats
+    draws: Floats
+    queue: Integers
+    """The candidates that were prepared ahead: see `candidates`."""
     look_ahead: Floats
     """Scratch space for `next_stop`, which would spoil the run's `bounds`."""
 
@@ -78,6 +82,8 @@ def workspace(network: Network, max_events: int) -> RejectionWorkspace:
         least=private(network.n_channels),
         left=private(system.size),
         window=private(3),
+        draws=private(3 * MOST_DRAWN_AHEAD),
+        queue=private(MOST_DRAWN_AHEAD + 4, np.int64),
         look_ahead=private(3 * system.size),
     )
 
