@@ -4,7 +4,12 @@ None of it is public: it shows how runs are laid out in memory, which any releas
 """
 
 from compartmental.compiler import timetable
-from compartmental.compiler.codegen.inlining import assignments, can_inline, needed_slots
+from compartmental.compiler.codegen.inlining import (
+    assignments,
+    can_inline,
+    needed_slots,
+    separate_powers,
+)
 from compartmental.compiler.dependencies import reached
 from compartmental.compiler.parts import Parts, independent_parts
 from compartmental.compiler.timetable import TEST as EVENT_TEST
@@ -70,6 +75,7 @@ __all__ = [
     "reached",
     "read_tables",
     "run_rows",
+    "separate_powers",
     "set_pending",
     "settle",
     "source_slot",

@@ -1,9 +1,10 @@
 """The particle filter beside pypomp's.
 
-Both filters have 10,000 particles and one core, are warm, and take the best of as many tries. Ours
-draws exactly, in double precision; pypomp's samplers are approximate, in single precision. Their
-log-likelihoods must agree: on London only roughly, as pypomp's own model has its own copy of the
-data and covariates. COMPARTMENTAL_PYPOMP_PYTHON names the Python that has pypomp, if not this one.
+Both filters have 10,000 particles and one core, are warm, and take as many tries. The ratio is the
+median of five fresh processes. Ours draws exactly, in double precision; pypomp's samplers are
+approximate, in single precision. Their log-likelihoods must agree: on London only roughly, as
+pypomp's own model has its own copy of the data and covariates. COMPARTMENTAL_PYPOMP_PYTHON names
+the Python that has pypomp, if not this one.
 """
 
 import json
@@ -16,12 +17,13 @@ from pathlib import Path
 import yaml
 
 from compartmental.fitting.read.fit_file import read_fit
-from tests.benchmarks.harness import DATA, ROOT, Figure, best_times, seconds
+from tests.benchmarks.harness import DATA, ROOT, Figure, best_times, median_race, seconds
 
 FOLDER, PARTICLES = DATA / "outbreaks", 10_000
+PEER_PYTHON = os.environ.get("COMPARTMENTAL_PYPOMP_PYTHON", sys.executable)
 FILTERS = {
     "consett": ({"beta": 3.788053, "rho": 0.05785164, "eta": 0.5884615}, 42 * 7, 0.5, 40),
-    "london": ({"R0": 56.8}, 730 * 7, 40, 3),
+    "london": ({"R0": 56.8}, 730 * 7, 40, 1),
 }
 """The point, the number of steps, how far the two log-likelihoods may differ, and the tries."""
 
@@ -38,32 +40,43 @@ def our_filter(name, threads):
 
 
 def peer(name):
-    python = os.environ.get("COMPARTMENTAL_PYPOMP_PYTHON", sys.executable)
-    if subprocess.run([python, "-c", "import pypomp"], capture_output=True).returncode:
-        return None
-    command = [python, Path(__file__).with_name("pypomp_filters.py"), name, FOLDER, str(PARTICLES)]
+    command = [
+        PEER_PYTHON,
+        Path(__file__).with_name("pypomp_filters.py"),
+        name,
+        FOLDER,
+        str(PARTICLES),
+    ]
     command.append(str(FILTERS[name][3]))
     one_core = partial(os.sched_setaffinity, 0, {min(os.sched_getaffinity(0))})
     return json.loads(subprocess.check_output(command, preexec_fn=one_core).splitlines()[-1])
+
+
+def race(name):
+    """Our seconds and pypomp's, in this process."""
+    _, _, slack, tries = FILTERS[name]
+    ours, theirs = our_filter(name, 1), peer(name)
+    assert abs(ours().logs.sum() - theirs["log_likelihood"]) < slack
+    return best_times(ours, repeats=tries)[0], theirs["seconds"]
 
 
 def measure():
     if not FOLDER.exists():
         yield Figure("particle filters", "skipped: their outside data are absent")
         return
-    for name, (_, steps, slack, tries) in FILTERS.items():
-        alone, theirs = our_filter(name, 1), peer(name)
-        one, two = best_times(alone, our_filter(name, 2), repeats=tries)
+    probe = subprocess.run([PEER_PYTHON, "-c", "import pypomp"], capture_output=True)
+    for name, (_, steps, _, tries) in FILTERS.items():
+        one, two = best_times(our_filter(name, 1), our_filter(name, 2), repeats=tries)
         work = f"{name.title()} filter, a particle and a step"
-        ours = seconds(one / PARTICLES / steps)
-        if theirs is None:
-            yield Figure(work, ours, "pypomp is not installed")
+        if probe.returncode:
+            yield Figure(work, seconds(one / PARTICLES / steps), "pypomp is not installed")
         else:
-            assert abs(alone().logs.sum() - theirs["log_likelihood"]) < slack
-            ratio, each = theirs["seconds"] / one, seconds(theirs["seconds"] / PARTICLES / steps)
+            times = median_race(__name__, f"race({name!r})")
+            ours, theirs = (seconds(time / PARTICLES / steps) for time in times)
+            ratio = times[1] / times[0]
             result = f"{ratio:.1f} times faster"
             yield Figure(
-                work, ours, f"pypomp: {each}", result, "at least 2 times faster", ratio >= 2
+                work, ours, f"pypomp: {theirs}", result, "at least 2 times faster", ratio >= 2
             )
         yield Figure(
             f"{name.title()} filter, two threads", seconds(two), "", f"{one / two:.2f} times one"

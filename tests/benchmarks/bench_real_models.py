@@ -14,7 +14,7 @@ import pandas as pd
 import compartmental as cm
 from tests.agreement import mean_agrees
 from tests.benchmarks.bench_ssa import TIMES, UNTIL, faster, ours, recovered
-from tests.benchmarks.harness import DATA, Figure, best_times, seconds
+from tests.benchmarks.harness import DATA, Figure, best_times, median_race, seconds
 
 PEOPLE, LATENT, INFECTIOUS, R0 = 100_000, 3, 5, 2.5
 DAY, FACTOR = 50, 0.7
@@ -102,27 +102,31 @@ def with_rebop(pieces, people):
     return run
 
 
-def brazil():
+def race_in_brazil(measure):
+    """Our seconds and rebop's for 8 runs, in this process."""
     folder = DATA / "contacts" / "brazil"
     contacts = np.loadtxt(folder / "contacts_matrix_all.csv", delimiter=",")
     people = pd.read_csv(folder / "population_16_groups.csv").iloc[:, -1].to_numpy()
+    model, peer = groups(contacts, np.round(people / people.sum() * PEOPLE), measure)
+    run, runs = peer(), 8
+    forms = best_times(partial(run, 0, False), partial(run, 0, True), repeats=1)
+    sparse, theirs = bool(np.argmin(forms)), {}
+
+    def job():
+        theirs.update({seed: run(seed, sparse) for seed in range(runs)})
+
+    times = best_times(partial(ours, model, runs), job, repeats=1)
+    sample = recovered(ours(model, 64))
+    error = sample.std(ddof=1) / np.sqrt(runs)
+    assert mean_agrees(sample, np.mean([*theirs.values()]), error), "the tools disagree"
+    return times
+
+
+def brazil():
     for measure in (False, True):
-        model, peer = groups(contacts, np.round(people / people.sum() * PEOPLE), measure)
-        run, runs = peer(), 8
-        sparse = bool(
-            np.argmin(best_times(partial(run, 0, False), partial(run, 0, True), repeats=1))
-        )
-        theirs = {}
-
-        def job(run=run, sparse=sparse, theirs=theirs):
-            theirs.update({seed: run(seed, sparse) for seed in range(8)})
-
-        time, peer_time = best_times(partial(ours, model, runs), job, repeats=2)
-        sample = recovered(ours(model, 64))
-        error = sample.std(ddof=1) / np.sqrt(runs)
-        assert mean_agrees(sample, np.mean([*theirs.values()]), error), "the tools disagree"
+        time, peer_time = median_race(__name__, f"race_in_brazil({measure})")
         work = f"SEIR, Brazil's 16 ages{', with an intervention' * measure}, 8 runs"
-        yield faster(work, time, "rebop", peer_time, 20)
+        yield faster(work, time, "rebop", peer_time, 25)
 
 
 def dense_groups():

@@ -70,3 +70,13 @@ def in_fresh_process(job, setup=IMPORTS, cache=None):
     command = [sys.executable, "-c", _CHILD.format(setup=setup, job=job)]
     done = subprocess.run(command, env=environment, cwd=ROOT, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def median_race(module, call, processes=5):
+    """Evaluate a `call` from a `module`, which gives our seconds and a peer's, in fresh processes.
+
+    Returns the pair whose ratio is the median.
+    """
+    job = f"report['times'] = {call}"
+    races = [in_fresh_process(job, f"from {module} import *")["times"] for _ in range(processes)]
+    return sorted(races, key=lambda times: times[1] / times[0])[processes // 2]

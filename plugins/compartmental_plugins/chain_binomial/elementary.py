@@ -67,3 +67,13 @@ def exponential(x: float) -> tuple[float, float]:
     scale = float_of_bits((bits_of_float(shifted) + _U(1023)) << _U(52))
     rise = scale * pointers.multiply_add(_polynomial(_EXPM1, rest), rest * rest, rest)
     return scale + rise, (scale - 1.0) + rise
+
+
+@kernel(inline=True)
+def power(base: float, exponent: float) -> float:
+    """base^exponent to about 13 digits, for a base that is positive or 0. It is NaN for any other
+    base, and where the result is near the ends of the range of a float."""
+    logarithm = exponent * log_ratio(base, 1.0)
+    is_ordinary = (base > 1e-300) & (base < 1e300) & (abs(logarithm) < 690)
+    special = select((base == 0) & (exponent > 0), 0.0, math.nan)
+    return float(select(is_ordinary, exponential(logarithm)[0], special))

@@ -33,6 +33,7 @@ from compartmental_plugins.chain_binomial.sampler_rows import (
     SCRATCH,
     SIZE,
     rarer,
+    two_uniforms_in,
     uniform_in,
 )
 
@@ -54,11 +55,15 @@ def until_accepted(lanes: Floats, width: int, distribution: int, n_pending: int)
     """
     is_tried = 2 * n_pending > width
     pending = 0
-    if is_tried:
+    if n_pending == width:  # the usual case, in which no stream has to be held back
+        for lane in range(width):
+            lanes[_U + lane], lanes[_V + lane] = two_uniforms_in(lanes, lane)
+    elif is_tried:
         for lane in range(width):
             is_pending = lanes[PENDING + lane] != 0
             lanes[_U + lane] = uniform_in(lanes, lane, is_pending)
             lanes[_V + lane] = uniform_in(lanes, lane, is_pending)
+    if is_tried:
         _try(lanes, 0, width, distribution)
     for lane in range(width):
         is_pending = lanes[PENDING + lane] != 0
@@ -70,8 +75,7 @@ def until_accepted(lanes: Floats, width: int, distribution: int, n_pending: int)
         while pending:
             lane = highest_bit(pending)
             pending ^= 1 << lane
-            lanes[_U + end] = uniform_in(lanes, lane, True)
-            lanes[_V + end] = uniform_in(lanes, lane, True)
+            lanes[_U + end], lanes[_V + end] = two_uniforms_in(lanes, lane)
             lanes[SIZE + end], lanes[PROBABILITY + end] = (
                 lanes[SIZE + lane],
                 lanes[PROBABILITY + lane],

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -66,16 +67,16 @@ def solve(
         dt=dt,
         max_steps=max_steps,
     )
-    negative_times[list(paths.failures)] = 0
-    _warn_of_negative_counts(network, negative_times * ~network.continuous, dt)
+    if negative_times.any():
+        negative_times[list(paths.failures)] = 0
+        _warn_of_negative_counts(network, negative_times * ~network.continuous, dt)
     return paths
 
 
 class MapSolver(native.Solver):
     def __init__(self, network: Network, dt: float, negative_times: FloatRows) -> None:
         super().__init__(network, _begin, _step, _after_events, straight=True)
-        fraction = Fraction(dt).limit_denominator(10**6)
-        numerator, denominator = fraction.as_integer_ratio() if float(fraction) == dt else (dt, 1)
+        numerator, denominator = _as_fraction(dt)
         self.dt = dt
         self.work = MapWorkspace(
             numerator=numerator,
@@ -101,6 +102,12 @@ class MapSolver(native.Solver):
             f"where {network.labels.describe(state, [largest])}",
             f"Use a `dt` under {self.dt:g}, or look for growth that nothing limits.",
         )
+
+
+@lru_cache(maxsize=64)
+def _as_fraction(dt: float) -> tuple[float, float]:
+    fraction = Fraction(dt).limit_denominator(10**6)
+    return fraction.as_integer_ratio() if float(fraction) == dt else (dt, 1)
 
 
 def _warn_of_negative_counts(network: Network, negative_times: FloatRows, dt: float) -> None:

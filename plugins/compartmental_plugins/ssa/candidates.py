@@ -26,7 +26,7 @@ lower bound."""
 CURRENT, CHOSEN, _DRAWN, _RUN_LENGTH = range(MOST_DRAWN_AHEAD, MOST_DRAWN_AHEAD + 4)
 """`work.queue` holds each candidate's channel, and then these: the candidate in hand; the ends of
 those that have a channel, and that have numbers; and the choices made since the tree changed."""
-_FIRST_BATCH = 4
+_FIRST_BATCH = 2
 """Batches start small and then double, because a stop or an event discards the rest of one."""
 _FIRST_CHOICES, _MOST_CHOICES = 4, 32
 
@@ -63,8 +63,8 @@ def _draw_batch(run: Run, work: RejectionWorkspace) -> None:
     count = min(max(2 * queue[_DRAWN], _FIRST_BATCH), MOST_DRAWN_AHEAD)
     a, b, c, d = stream[0], stream[1], stream[2], stream[3]
     for k in range(count):
-        pick, a, b, c, d = next_words(a, b, c, d)
         wait, a, b, c, d = next_words(a, b, c, d)
+        pick, a, b, c, d = next_words(a, b, c, d)
         draws[_PICKS + k], draws[WAITS + k] = float_of_bits(pick), float_of_bits(wait)
     stream[0], stream[1], stream[2], stream[3] = a, b, c, d
     for k in range(count):

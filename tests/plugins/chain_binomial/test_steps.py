@@ -127,6 +127,23 @@ def test_rates_from_each_frame_give_the_paths_of_inlined_ones(monkeypatch):
     xr.testing.assert_equal(chain(cm.loads(MIXED), runs=70, dt=0.5, until=40), inlined)
 
 
+def test_vectorised_powers_give_the_paths_of_the_library_s(monkeypatch):
+    """The bases pass through 0 and below it, and one power is rounded where it is an integer."""
+    powers = cm.loads("""
+parameters: {k: 2}
+compartments: {X: 30, A: 0, B: 0, C: 0}
+reactions:
+  - X -> @ 0.4 * X^0.9
+  - -> A @ (X - 10)^k
+  - -> B @ if(X > 5, (X - 5)^1.5, 0)
+  - -> C @ 100 * floor(X^0.5)
+""")
+    inlined = chain(powers, runs=70, dt=0.5, until=30)
+    assert inlined.X.min() == 0
+    monkeypatch.setattr(inlining, "_MOST_WORK", 0)
+    xr.testing.assert_equal(chain(powers, runs=70, dt=0.5, until=30), inlined)
+
+
 def test_sir_has_the_law_of_its_discrete_chain():
     """The law after 6 steps, by multiplying out the two binomials of each."""
     law, counts = {(11, 1): 1.0}, np.arange(13)
