@@ -28,7 +28,7 @@ class Noise:
         parameters: The keys that it adds to a series, each with a sentence on the values that it
             may take. List `reporting` to be given the fraction by which `expected` was multiplied.
         optional: The parameters that a series may leave out. They are then not passed.
-        counts: Whether observations must be whole numbers, 0 or more.
+        counts: Whether observations must be integers, 0 or more.
         exact: Whether the observation always equals the expected value.
         formula: Given the names of the parameters that a series sets, it gives `log_density` as a
             formula of `observed`, `expected` and those names, from which the gradient of a fit is

@@ -98,7 +98,7 @@ def without_dates(values: Mapping[str, Any], start: date | None) -> dict[str, An
 
 
 def build_options(kind: type[O], values: Mapping[str, Any], backend: str) -> O:
-    """Check names, types and ranges, reporting every fault at once."""
+    """Check names, types and ranges, reporting every error at once."""
     known, problems, checked = {f.name: f for f in fields(kind)}, Problems(), {}
     hints = option_types(cast(Any, kind))
     for name, value in values.items():
@@ -117,7 +117,7 @@ def build_options(kind: type[O], values: Mapping[str, Any], backend: str) -> O:
 def options_from_nodes(
     kind: type[Options], nodes: Mapping[str, Node], start: date | None = None
 ) -> dict[str, Any]:
-    """Values for `build_options` from a document, with each fault at its place. `start` is the
+    """Values for `build_options` from a document, with each error at its place. `start` is the
     date of time 0."""
     known, problems, values = {f.name: f for f in fields(kind)}, Problems(), {}
     hints = option_types(cast(Any, kind))

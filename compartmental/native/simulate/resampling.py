@@ -96,10 +96,14 @@ def read_runs(rows: Array, terms: Array, weights: Array, tally: Array) -> int:
 def whole_range(values: Array, index: Array) -> tuple[float, float]:
     """The least and greatest of some integers, or NaN for both if any value is not an integer.
     `index` gets each value minus the least."""
-    low, high, is_whole = 2**62, -(2**62), True
+    low, high, is_integer = 2**62, -(2**62), True
     for k in range(len(values)):
-        index[k] = whole = int(values[k]) if abs(values[k]) < 2.0**53 else 0
-        low, high, is_whole = min(low, whole), max(high, whole), is_whole & (whole == values[k])
+        index[k] = integer = int(values[k]) if abs(values[k]) < 2.0**53 else 0
+        low, high, is_integer = (
+            min(low, integer),
+            max(high, integer),
+            is_integer & (integer == values[k]),
+        )
     for k in range(len(values)):
         index[k] -= low
-    return (float(low), float(high)) if is_whole else (math.nan, math.nan)
+    return (float(low), float(high)) if is_integer else (math.nan, math.nan)

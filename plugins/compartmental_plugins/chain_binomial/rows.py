@@ -73,7 +73,7 @@ def begin(
     dt = plan.dt
     output = first_output - plan.early
     has_stops = plan.has_stops
-    for lane in range(LANES if plan.reads_start else 0):  # a run may resume inside a whole step
+    for lane in range(LANES if plan.reads_start else 0):  # a run may resume inside an unsplit step
         now = lanes[TIME + lane]
         is_inside_step = abs(now / dt - np.rint(now / dt)) > SAME_STEP_END
         lanes[TIME + lane] = select(is_inside_step, step_time(np.floor(now / dt), dt), now + 0.0)
