@@ -5,6 +5,7 @@ several styles. The twin computes it straight from the choices, with no code of 
 """
 
 import itertools
+import json
 import math
 import random
 import re
@@ -93,12 +94,15 @@ class Design:
         """The model file for `n` people to a unit.
 
         Beside the `STYLES`, there is "clocked": the season reads a continuous compartment that
-        flows at the rate 1, and not the time.
+        flows at the rate 1, and not the time. In "tabled", the contacts and the strata of events
+        are the rows of tables.
         """
         season = re.sub(r"\bt\b", "clock", self.season) if style == "clocked" else self.season
         names = RENAMED if style == "renamed" else {name: name for name in "SIRV"}
         factors = ["beta", "S[g]", "sum(C[g, h] * I[h] for h in group)", "1 / (8 * n)"]
         factors += [f"({self.behaviour})", season]
+        if style == "tabled":
+            factors[2] = "sum(k.rate * I[k.other] for k in contacts if k.own == g)"
         products = "R[g]" if self.survival == 1 else f"{self.survival} R[g] + {1 - self.survival} V"
         rules = {
             "infection": ("S[g] -> I[g]", factors),
@@ -140,12 +144,36 @@ class Design:
         if style == "reordered":
             sections = {key: dict(reversed(entries.items())) for key, entries in sections.items()}
         contacts = CONTACTS[self.groups]
+        dimensions = {"group": ["a", "b"][: self.groups]}
+        if style == "tabled":
+            dimensions |= _tables(dimensions["group"], contacts)
+            sections["events"] = _over_rows(events)
         return _renamed(sections | {"infected": ["I"]}, names) | {
-            "dimensions": {"group": ["a", "b"][: self.groups]},
+            "dimensions": dimensions,
             "parameters": {"n": n, "beta": self.beta, "gamma": 0.75, "C[group, group]": contacts},
             "stages": {key.split("[")[0]: self.stages for key in reactions if "recovery" in key},
             "until": UNTIL,
         }
+
+
+def _tables(labels, contacts):
+    own, other = np.repeat(labels, len(labels)).tolist(), labels * len(labels)
+    columns = {"own": own, "other": other, "rate": np.ravel(contacts).tolist()}
+    return {
+        "contacts": {"rows": {"columns": columns}},
+        "listed": {"rows": {"columns": {"label": labels}}},
+    }
+
+
+def _over_rows(events):
+    """The events with each stratum as a row."""
+    found = {}
+    for key, event in events.items():
+        if "[g in group]" in key:
+            key = key.replace("[g in group]", "[k in listed]")
+            event = json.loads(json.dumps(event).replace("[g]", "[k.label]"))
+        found[key] = event
+    return found
 
 
 def _renamed(value, names):

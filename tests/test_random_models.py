@@ -81,6 +81,13 @@ def test_master_gives_the_means_of_the_markov_chain(seed):
     assert got == pytest.approx(means, rel=1e-5), design
 
 
+@pytest.mark.parametrize("backend", ["ssa", "tau-leap", "chain-binomial"])
+@pytest.mark.parametrize("seed", seeds(0, 8))
+def test_models_written_over_rows_follow_the_markov_chain(seed, backend):
+    design = Design.draw(seed).whole()
+    assert follows_the_chain(design, design, "tabled", backend), design
+
+
 def test_the_quick_designs_have_events_stages_and_strata():
     designs = [Design.draw(seed) for seed in range(QUICK)]
     assert len(set(designs)) >= 8
@@ -107,7 +114,8 @@ def test_many_people_follow_the_ode(seed, backend):
 @pytest.mark.parametrize("seed", seeds(0, 30))
 def test_ways_of_writing_a_model_give_the_same_answers(seed, backend):
     design, options = Design.draw(seed), {"dt": 1 / 64} if backend == "discrete" else {}
-    plain, *others = (final(design, MANY, style, backend, **options) for style in STYLES)
+    styles = (*STYLES, "tabled")
+    plain, *others = (final(design, MANY, style, backend, **options) for style in styles)
     for other in others:
         assert other == pytest.approx(plain, rel=1e-6), design
 

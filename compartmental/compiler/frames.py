@@ -28,7 +28,7 @@ from compartmental.spec.values import Overrides, Values
 
 
 def merged(old: Mapping[str, ArrayLike], new: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
-    """Values in the order in which to lay them over each other: single strata go over arrays."""
+    """Both sets of values, in the order to apply them: whole arrays, and then single strata."""
     later = dict(sorted(new.items(), key=lambda item: "[" in item[0]))
     return {key: value for key, value in old.items() if key not in later} | later
 
@@ -48,7 +48,9 @@ def values_with(structure: Structure, defaults: Values, given: Mapping[str, Arra
         if structure.target(key) is None:
             raise ValueError(f"'{key}' needs `with_values`; see `can_vary`")
     overrides = overrides_of(structure, given)
-    values, problems, changed = Values(structure.definition), Problems(), set(overrides)
+    values = Values(structure.definition)
+    problems = Problems()
+    changed = set(overrides)
     values.update(defaults)
     for name in structure.constants:
         if name in changed or not changed.isdisjoint(structure.inputs[name]):
@@ -124,7 +126,7 @@ def move_to_equilibrium(structure: Structure, frames: Array) -> None:
 
 
 def round_counts(structure: Structure, frames: Array) -> None:
-    """Make the counts whole.
+    """Round the counts to integers.
 
     Those of an equilibrium have real fractions. The largest of them are rounded up and the others
     down, so that each set of states between which people move keeps its total.
@@ -146,9 +148,9 @@ def round_counts(structure: Structure, frames: Array) -> None:
     moves = abs(change[:, np.flatnonzero(change.sum(axis=0) == 0)])
     count, population = connected_components(moves @ moves.T, directed=False)
     for members in (people[population == k] for k in range(count)):
-        fractions, whole = np.modf(np.maximum(states[:, members], 0))
+        fractions, integers = np.modf(np.maximum(states[:, members], 0))
         ranks = np.argsort(np.argsort(-fractions, axis=1, kind="stable"), axis=1)
-        states[:, members] = whole + (ranks < np.round(fractions.sum(axis=1, keepdims=True)))
+        states[:, members] = integers + (ranks < np.round(fractions.sum(axis=1, keepdims=True)))
 
 
 def _non_zero_entries(array: Array, axis: int) -> Array:

@@ -1,4 +1,7 @@
-"""Run a program with NumPy: no compilation, many states at once, and a twin for the kernels."""
+"""Run a program with NumPy: many states at once, and with no compilation.
+
+The kernels are tested against it.
+"""
 
 from __future__ import annotations
 
@@ -27,8 +30,10 @@ class Interpreter:
     """Computes some blocks. Inputs and results have one row for each case."""
 
     def __init__(self, lowered: Lowered, totals: sparse.csc_array, wanted: list[str]) -> None:
-        self.program, self.definition, self.totals = lowered.program, lowered.definition, totals
-        program, self.wanted = self.program, wanted
+        self.program = program = lowered.program
+        self.definition = lowered.definition
+        self.totals = totals
+        self.wanted = wanted
         self.statements = _statements_for(program, wanted)
         read = (ref.name for statement in self.statements for ref in refs(statement.value))
         self.needed = {*wanted, *program.supports, *read}
@@ -48,9 +53,11 @@ class Interpreter:
         `frames` has a row for each case, or one for all. If they are compact, the frame `full`
         gives the shared constants.
         """
-        cases, frames = np.shape(given)[:-1], np.atleast_2d(frames)
+        cases = np.shape(given)[:-1]
+        frames = np.atleast_2d(frames)
         times = np.broadcast_to(np.asarray(t, float), cases if np.ndim(t) else 1).ravel()
-        states, settings = _as_rows(given), settings if settings is None else _as_rows(settings)
+        states = _as_rows(given)
+        settings = None if settings is None else _as_rows(settings)
         shared = None if full is None or frames.shape[1] == len(full) else full[None]
         result = np.empty((len(states), self.width))
         batch = self._batch(frames, shared)
@@ -64,11 +71,12 @@ class Interpreter:
             self._gather(known, "", result[rows])
         return result.reshape(*cases, self.width)
 
-    def slopes(
+    def derivatives(
         self, frame: Array, t: ArrayLike, given: ArrayLike, settings: Array | None, columns: Array
     ) -> Array:
         """For each case, the derivatives by these states, with a column for each."""
-        shape, states = np.shape(given)[:-1], _as_rows(given)
+        shape = np.shape(given)[:-1]
+        states = _as_rows(given)
         times = np.broadcast_to(np.asarray(t, float), shape).ravel()
         settings = settings if settings is None else _as_rows(settings)
         changes = changes_of(self.statements, self.program.stateful)
@@ -122,12 +130,14 @@ class Interpreter:
         return known
 
     def _assign(self, known: dict[str, Array], kind: Kind, rows: Array, mark: str = "") -> None:
+        """Split `rows`, one for each slot of a kind, among its blocks. `mark` starts the names."""
         start = 0
         for block in self.program.of_kind(kind):
             known[mark + block.name] = _shaped(rows[start : start + block.size], block)
             start += block.size
 
     def _gather(self, known: dict[str, Array], mark: str, result: Array) -> None:
+        """Put the wanted blocks side by side in `result`."""
         start = 0
         for name in self.wanted:
             size = self.program.blocks[name].size
@@ -154,10 +164,11 @@ def with_followers(settings: Array, frame: Array, lowered: Lowered, names: list[
     """Rows of settings, with the named ones computed from the others. `frame` is overwritten."""
     span = lowered.program.span(Kind.SETTING)
     distinct, positions = np.unique(settings, axis=0, return_inverse=True)
-    for row in distinct if names else ():
-        frame[span] = row
-        compute_in(frame, lowered, names)
-        row[:] = frame[span]
+    if names:
+        for row in distinct:
+            frame[span] = row
+            compute_in(frame, lowered, names)
+            row[:] = frame[span]
     return distinct[positions.ravel()]
 
 
@@ -212,6 +223,7 @@ def _shaped(rows: Array, block: Block) -> Array:
 
 
 def _run(statements: Iterable[Statement], program: Program, known: dict[str, Array]) -> None:
+    """Add the statements' values to `known`. One may fill a single stratum of its block."""
     for statement in statements:
         target = statement.target
         value = evaluate(statement.value, statement.loops, lambda ref: known[ref.name])

@@ -318,7 +318,7 @@ class Network:
             Channels by states, along the last two axes.
         """
         columns = np.arange(self.n_states) if by is None else np.asarray(by)
-        return self._structure.rates.slopes(self._frame, t, states, settings, columns)
+        return self._structure.rates.derivatives(self._frame, t, states, settings, columns)
 
     def settings_at(self, times: ArrayLike, in_force: Mapping[str, Array] | None = None) -> Array:
         """Follow the parameters that events and interventions change.

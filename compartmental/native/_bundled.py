@@ -24,16 +24,11 @@ from compartmental.native.jit.intrinsics import (
 )
 from compartmental.native.jit.records import private
 from compartmental.native.model import intervals
-from compartmental.native.model.events import (
-    check_triggers,
-    fire_pending,
-    moved_in,
-    note_schedule_done,
-    set_pending,
-)
+from compartmental.native.model.events import fire_pending, moved_in
 from compartmental.native.model.frames import first_after, read_tables, table_value
 from compartmental.native.model.linking import ragged, system_with_enclose
 from compartmental.native.model.moves import source_slot, target_slot
+from compartmental.native.model.pending import check_triggers, note_schedule_done, set_pending
 from compartmental.native.model.stops import enclose
 from compartmental.native.model.system import TABLE_SLOT
 from compartmental.native.random.bits import minus_log, uniform_of_bits

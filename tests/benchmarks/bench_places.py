@@ -25,7 +25,7 @@ TOWN_JOBS = {
     "`ode`": "cm.run(model, threads=1)",
     "`chain-binomial`": "cm.run(model, 'chain-binomial', dt=0.5, seed=1, threads=1)",
     "`tau-leap`": "cm.run(model, 'tau-leap', seed=1, threads=1)",
-    "save": "cm.save(result, path.with_suffix('.nc'))",
+    "save": "write_netcdf(result, path.with_suffix('.nc'))",
     "plot": "cm.plot(result).savefig(path.with_suffix('.png'))",
     "a study": "cm.study(path.with_name('study.yaml'), out=mkdtemp(dir=path.parent), workers=1)",
 }
@@ -34,6 +34,7 @@ SETUP = """
 from pathlib import Path
 from tempfile import mkdtemp
 from compartmental.checking import check_file
+from compartmental.results.files import write_netcdf
 path = Path({path!r})
 model = cm.load(path)
 """

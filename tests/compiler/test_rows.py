@@ -7,6 +7,7 @@ import pytest
 from scipy import linalg, stats
 
 import compartmental as cm
+from compartmental.compiler import event_dependencies
 from compartmental.compiler.network import compile_model
 
 ROUTES = "home,work,rate\nnorth,south,0.1\nsouth,east,0.3\nnorth,east,0.05\neast,north,0.2\n"
@@ -220,7 +221,8 @@ def test_many_dated_events_fire_in_order_of_time_in_every_case():
         assert cm.run(model, set={"shift": shift})["X"][-1] == expected
 
 
-def test_an_intervention_may_run_over_rows(tmp_path):
+@pytest.mark.parametrize("idle_rows", [0, 50])
+def test_an_intervention_may_run_over_rows(tmp_path, idle_rows):
     text = """
     dimensions: {town: [north, south], routes: {rows: routes.csv}}
     parameters: {"rate[town]": 1}
@@ -229,5 +231,30 @@ def test_an_intervention_may_run_over_rows(tmp_path):
     interventions:
       closure[k in routes]: {from: k.first, to: k.last, scale: {"rate[k.town]": k.factor}}
     """
-    model = load(tmp_path, text, "town,first,last,factor\nsouth,1,3,0.5\nsouth,2,4,0\n")
+    rows = "town,first,last,factor\nsouth,1,3,0.5\nsouth,2,4,0\n" + "north,5,6,2\n" * idle_rows
+    model = load(tmp_path, text, rows)
     np.testing.assert_allclose(cm.run(model, until=4)["X"][-1], [math.exp(-4), math.exp(-1.5)])
+
+
+def test_following_the_changes_fires_what_refreshing_everything_fires(monkeypatch):
+    """Triggers read variables, totals and derived parameters, and set off one another."""
+    random = np.random.default_rng(2)
+    rows = [(random.integers(1, 3), *random.choice(list("abc"), 2), 3) for _ in range(60)]
+    events = {
+        "crowded[h in herd]": {"when": "load[h] > 1", "set": {"limit[h]": "limit[h] + 0.5"}},
+        "relief[h in herd]": {"when": "twice[h] > 9", "move": "I[h] -> S[h]", "share": 0.5},
+        "restock": {"when": "I < 3.5 and S > 0", "move": "-> I[a]", "count": "load[b]"},
+        "cull[k in trades]": {"at": 2.5, "move": "cattle[k.dest] ->", "count": "load[k.dest] / 9"},
+    }
+    more = {
+        "parameters": {"limit[herd]": 4, "twice[h in herd]": "2 * limit[h]"},
+        "variables": {"load[h in herd]": "cattle[h] / limit[h]"},
+    }
+    results = []
+    for fewest in (1, 10**6):
+        monkeypatch.setattr(event_dependencies, "_FEWEST_FIRINGS", fewest)
+        with pytest.warns(cm.CompartmentalWarning, match="fewer individuals"):
+            results.append(cm.run(herds(rows, events=events, **more)))
+    assert results[0]["I"][-1].sum() != pytest.approx(4)
+    for name in ("S", "I", "load"):
+        np.testing.assert_allclose(results[0][name], results[1][name], atol=1e-9)

@@ -19,6 +19,7 @@ from compartmental.expressions.tree import (
     Position,
     Ref,
     Subscript,
+    Sum,
     add,
     call,
     free_loops,
@@ -38,6 +39,8 @@ from compartmental.spec.definition import (
 )
 from compartmental.spec.formulas import Holder, map_formulas
 
+_MOST_FACTORS = 32
+"""The factors of more rows than this are multiplied as a sum of logarithms over matching rows."""
 _NOW = Ref(TIME)
 _NEVER = Number(math.inf)
 
@@ -167,6 +170,13 @@ def _factors_on(target: Ref, loops: tuple[Loop, ...], factor: Ref) -> list[Expr]
             meant = bound.get(subscript.variable, subscript)
             conditions.append(call("==", Position(own), Position(meant)))
     free = [s for s in factor.subscripts if s.variable not in bound]
+    if by_row and math.prod(s.size for s in free) > _MOST_FACTORS:
+        matches = [call("==", Position(cell), Position(own)) for own, cell in by_row]
+        value = Ref(factor.name, tuple(bound.get(s.variable, s) for s in factor.subscripts))
+        total: Expr = call("if", joined("and", matches + conditions), call("log", value), ZERO)
+        for subscript in free:
+            total = Sum(total, subscript.loop)
+        return [call("exp", total)]
     found: list[Expr] = []
     for _, where in strata([Loop(s.variable, s.dimension, s.size) for s in free]):
         fixed = {s.variable: replace(s, variable="", offset=where[s.variable]) for s in free}

@@ -75,7 +75,7 @@ class LoweredEvent:
     def by_row(self) -> bool:
         """Whether its rows share one event number, and so take no memory in a run."""
         event = self.event
-        remembers = event.once or event.snapshot or event.every is not None
+        remembers = event.once or event.snapshot or event.every is not None or self.intervention
         return self.rows > 0 and len(event.loops) == len(event.at) == 1 and not remembers
 
     @property

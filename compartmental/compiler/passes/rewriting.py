@@ -91,12 +91,12 @@ class Rewriter:
             if not is_call(node, "min", "max", "abs"):
                 continue
             sides = (*node.arguments, ZERO) if node.function == "abs" else node.arguments
-            for test in (call("<", *pair) for pair in combinations(sides, 2)):
-                if any(ref.name in program.drifting for ref in refs(test)):
+            for condition in (call("<", *pair) for pair in combinations(sides, 2)):
+                if any(ref.name in program.drifting for ref in refs(condition)):
                     block = self._block(
-                        ("kink", len(self.made)), "kink", Kind.TEST, free_loops(test)
+                        ("kink", len(self.made)), "kink", Kind.TEST, free_loops(condition)
                     )
-                    self._add(Statement(block.ref, block.loops, test))
+                    self._add(Statement(block.ref, block.loops, condition))
                     program.kinks.append(block.name)
 
     def _block(self, key: object, stem: str, kind: Kind, loops: tuple[Loop, ...]) -> Block:
@@ -122,8 +122,10 @@ class Rewriter:
                 program.declare_array(rows, np.argsort(keys, kind="stable"))
 
     def _add(self, statement: Statement) -> None:
+        """Append a statement, and note whether its target depends on the state or on time."""
         program, name = self.program, statement.target.name
-        read, kind = {ref.name for ref in refs(statement.value)}, program.blocks[name].kind
+        read = {ref.name for ref in refs(statement.value)}
+        kind = program.blocks[name].kind
         is_mixed = kind in (Kind.VARIABLE, Kind.TEST) and not read.isdisjoint(program.stateful)
         if is_mixed or kind == Kind.RATE:
             statement = replace(statement, value=self._hoist_drift(statement.value, statement.size))
@@ -134,6 +136,7 @@ class Rewriter:
         self.zero_over_zero.note(name, statement.value)
 
     def _blocks_only(self, expr: Expr) -> Expr:
+        """Replace each sum of compartments, such as `N[a]` or `S + I`, by a total."""
         definition = self.definition
         if isinstance(expr, Ref):
             if expr.name in self.program.stored:
@@ -186,6 +189,7 @@ class Rewriter:
         return expr
 
     def _support(self, name: str, axis: int) -> str:
+        """The block that lists, along one axis of a full matrix, the entries that are not 0."""
         if (name, axis) not in self.made:
             loops = list(self.program.blocks[name].loops)
             listed = Loop("#entry", "", loops.pop(axis).size + 1)
@@ -196,7 +200,8 @@ class Rewriter:
     def _hoist_drift(self, expr: Expr, most_slots: int) -> Expr:
         """Give each largest part that changes with time alone a slot, so that it need not be
         computed or bounded again when the state changes."""
-        read, loops = {ref.name for ref in refs(expr)}, free_loops(expr)
+        read = {ref.name for ref in refs(expr)}
+        loops = free_loops(expr)
         if isinstance(expr, Ref) or read.isdisjoint(self.program.drifting):
             return expr
         slots = math.prod(loop.size for loop in loops)

@@ -44,7 +44,9 @@ from compartmental.expressions.tree import (
     multiply,
     over,
     refs,
+    subscripts_of,
     transform,
+    walk,
 )
 from compartmental.spec.definition import TIME, Entries, FormulaTable, Quantity
 from compartmental.spec.settings import settings
@@ -100,6 +102,13 @@ class Constants:
 
     def assign(self, target: Ref, loops: tuple[Loop, ...], formula: Expr) -> None:
         """Add a statement for a formula of the model."""
+        for node in walk(formula):
+            is_sparse = isinstance(node, Ref) and node.name in self.structure.program.stored
+            if is_sparse or any(each.column for each in subscripts_of(node)):
+                raise NoGradient(
+                    "a constant is computed from an unknown and from a sparse parameter or the "
+                    "labels in a table"
+                )
         value = self._lowered(formula, loops)
         self.phase.append(Statement(target, loops, value))
 
@@ -137,6 +146,8 @@ class Constants:
     def _define(self, name: str) -> None:
         quantity = self.definition.quantity(name)
         assert quantity is not None
+        if name in self.structure.program.stored:
+            raise NoGradient(f"the sparse parameter '{name}' depends on an unknown")
         if name not in self.layout.blocks:
             self._define_cells(name, quantity)
         elif is_in_slots(quantity):
