@@ -173,3 +173,31 @@ def test_the_exact_chain_averages_a_formula_that_is_constant_within_each_row():
 
     assert likelihood(1)([0.2]) == approx(np.log(-np.expm1(-0.2)) + stats.poisson.logpmf(1, 0.5))
     assert "changes within the row" in likelihood(0.5).explain([0.2])
+
+
+def test_a_walk_changes_over_a_run_as_a_table_does():
+    def read(**series):
+        walk = {"rho": {"between": [0, 1], "walk": {"every": 2.3, "sd": 0.1}}}
+        series = {"incidence": "case", "noise": "poisson"} | series
+        file = fit_file(CLOCK, {"t": [4, 8], "y": 100}, series, walk, method="posterior")
+        return read_fit(file).likelihood
+
+    with pytest.raises(cm.CompartmentalError, match="cannot weigh a reaction's count"):
+        read(incidence="rho * case")
+    with pytest.raises(cm.CompartmentalError, match="not a constant parameter"):
+        read(delay="rho")
+    with pytest.warns(cm.CompartmentalWarning, match="read_time: average"):
+        read(reporting="rho")
+    keys = [f"rho({time})" for time in (0, 2.3, 4.6, 6.9)]
+    likelihood = read(reporting="rho", read_time="average")
+    (rows,) = likelihood.simulate(keys, np.array([[0.1, 0.2, 0.4, 0.8]]), 1, 0)
+    assert rows.expected[0] == approx([23 + 34, 12 + 92 + 88])
+
+
+def test_a_reporting_that_the_state_takes_above_1_is_warned_of():
+    series = {"incidence": "case", "noise": "poisson", "reporting": "X / 150"}
+    file = fit_file(CLOCK, {"t": [1, 2, 3], "y": 100}, series, {"k": [1, 200]})
+    likelihood = read_fit(file).likelihood
+    likelihood.check_estimate({"k": 49.0})
+    with pytest.warns(cm.CompartmentalWarning, match="reaches 2,"):
+        likelihood.check_estimate({"k": 100.0})

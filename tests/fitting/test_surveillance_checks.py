@@ -11,7 +11,10 @@ import compartmental as cm
 
 pytestmark = pytest.mark.long
 WALK = {
-    "R0": {"prior": {"distribution": "lognorm", "s": 0.4, "scale": 1.2}, "walk": {"every": 7, "sd": "s"}},
+    "R0": {
+        "prior": {"distribution": "lognorm", "s": 0.4, "scale": 1.2},
+        "walk": {"every": 7, "sd": "s"},
+    },
     "s": {"prior": {"distribution": "lognorm", "s": 0.5, "scale": 0.1}},
     "I0": {"prior": {"distribution": "lognorm", "s": 2, "scale": 5000}},
     "k": {"prior": {"distribution": "lognorm", "s": 1, "scale": 50}},
@@ -56,7 +59,9 @@ def test_the_nowcast_of_german_admissions_is_closer_than_the_raw_counts(shared_d
         low, median, high = (quantile(nowcast, level)[-14:] for level in (0.025, 0.5, 0.975))
         errors = [np.abs(each - final).mean() for each in (median, raw[-14:])]
         covered.append(((low <= final) & (final <= high)).sum())
-        print(f"{cut}: mean error {errors[0]:.0f}, raw {errors[1]:.0f}; {covered[-1]} of 14 covered")
+        print(
+            f"{cut}: mean error {errors[0]:.0f}, raw {errors[1]:.0f}; {covered[-1]} of 14 covered"
+        )
         assert errors[0] < errors[1]
 
 

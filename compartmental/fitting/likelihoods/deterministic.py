@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from compartmental.fitting.likelihoods.series import (
     SimulatedRows,
 )
 from compartmental.workflow.cases import Solved
+from compartmental.workflow.series import checks
+from compartmental.workflow.series.formulas import value_of
 from compartmental.workflow.series.observation import (
     Observation,
     RowDistribution,
@@ -113,6 +116,28 @@ class PathLikelihood(SeriesLikelihood):
             return float(arrays["final_size"][0])
         return max(float(arrays[name][0, -1].sum()) for name in self.model.reactions)
 
+    def _check_reporting(
+        self, strata: Sequence[ObservedSeries], values: Mapping[str, float]
+    ) -> None:
+        """The path is known, so a `reporting` that reads the state can be checked along it."""
+        signal = strata[0].signal
+        try:
+            cases = {key: np.array([value]) for key, value in values.items()}
+            paths = _SolvedPaths(
+                RecordedPaths(self.watched, self.grid, self._solve_one(values).arrays, cases)
+            )
+        except CompartmentalError:  # the medians of a posterior need not be a valid point
+            return
+        largest = 0.0
+        for each, observation in zip(self.series, self.observations, strict=True):
+            if each.signal is signal:
+                columns = {name: column[:, None] for name, column in observation.columns.items()}
+                recorded = partial(paths.recorded, each, at=observation.read_at)
+                with np.errstate(all="ignore"):
+                    reporting = value_of(signal.formulas_by_cell.reporting, recorded, columns)
+                largest = np.fmax.reduce(reporting, axis=None, initial=largest)
+        checks.warn_of_reporting(signal, largest)
+
     def _solve(self, keys: Sequence[str], points: Array) -> Iterator[Solved]:
         network = compile_model(self.watched)
         values = dict(zip(keys, points.T, strict=True))
@@ -149,20 +174,22 @@ class _SolvedPaths:
         self.paths = paths
         self._incidence: dict[int, Array] = {}
 
+    def recorded(self, each: ObservedSeries, number: int, at: Array) -> Array:
+        """One of the formulas that a series records: by position in `at`, and case."""
+        paths = self.paths
+        name = each.variables[number]
+        values = paths.arrays[name].reshape(paths.count, len(paths.times), -1)
+        if name in paths.model.compartments:
+            return np.asarray(values[:, at].sum(axis=-1).T)
+        return values[:, at, each.stratum].T
+
     def distribution(self, each: ObservedSeries, observation: Observation) -> RowDistribution:
         paths = self.paths
         signal = each.signal
-
-        def recorded(number: int, at: Array = observation.read_at) -> Array:
-            name = each.variables[number]
-            values = paths.arrays[name].reshape(paths.count, len(paths.times), -1)
-            if name in paths.model.compartments:
-                return np.asarray(values[:, at].sum(axis=-1).T)
-            return values[:, at, each.stratum].T
-
+        recorded = partial(self.recorded, each, at=observation.read_at)
         rate = None
         if (number := signal.formulas_by_cell.initial_rate) is not None:
-            rate = recorded(number, np.zeros(1, int))
+            rate = self.recorded(each, number, np.zeros(1, int))
         counts = None
         if signal.is_incidence:
             if id(signal) not in self._incidence:

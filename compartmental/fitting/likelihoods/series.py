@@ -26,7 +26,7 @@ from compartmental.workflow.cases import Solver
 from compartmental.workflow.series import checks
 from compartmental.workflow.series.definition import Series
 from compartmental.workflow.series.delays import merged
-from compartmental.workflow.series.formulas import reads_data
+from compartmental.workflow.series.formulas import Dependence, dependence, reads_data
 from compartmental.workflow.series.observation import (
     Observation,
     RowDistribution,
@@ -238,8 +238,15 @@ class SeriesLikelihood(Likelihood):
         definition = definition_of(self.model)
         for _, group in groupby(self.series, lambda each: id(each.signal)):
             strata = list(group)
-            if reads_unknowns(strata[0].signal.reporting, definition, values):
-                warn_of_reporting(strata, self.model.with_values(**values))
+            reporting = strata[0].signal.reporting
+            reads_state = Dependence.STATE in dependence([reporting], definition)
+            if reads_state or reads_unknowns(reporting, definition, values):
+                self._check_reporting(strata, values)
+
+    def _check_reporting(
+        self, strata: Sequence[ObservedSeries], values: Mapping[str, float]
+    ) -> None:
+        warn_of_reporting(strata, self.model.with_values(**values))
 
     def for_trajectories(self) -> SeriesLikelihood:
         """The same likelihood, in a form whose `simulate` draws the rows of a forecast jointly."""

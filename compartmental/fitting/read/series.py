@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -25,6 +26,7 @@ from compartmental.fitting.likelihoods.series import (
 )
 from compartmental.fitting.read.context import Context, Need
 from compartmental.fitting.read.rows import Rows, SeriesTables
+from compartmental.fitting.walks import with_next_steps, with_walk_tables
 from compartmental.plugin.contract import Backend
 from compartmental.plugin.noise import Noise
 from compartmental.plugin.registry import discover
@@ -33,7 +35,7 @@ from compartmental.spec.definition import Definition, Quantity
 from compartmental.spec.model import Model, definition_of
 from compartmental.workflow.series import checks
 from compartmental.workflow.series.definition import Series
-from compartmental.workflow.series.formulas import Dependence
+from compartmental.workflow.series.formulas import Dependence, dependence
 from compartmental.workflow.series.read import (
     SeriesEntry,
     is_model_name,
@@ -44,6 +46,7 @@ from compartmental.workflow.series.read import (
 )
 
 _INDEXED = re.compile(r"\[\s*\w+\s+in\s")
+_MOST_JUMPS = 10_000
 _WAITS = ("delay", "stay", "truncation")
 _NOT_FORMULAS = ("noise", "read_time", "history", *_WAITS, *ROW_KEYS)
 
@@ -147,10 +150,20 @@ class _SeriesReader:
     tables: SeriesTables
     variables: WatchedVariables = field(default_factory=WatchedVariables)
 
+    @cached_property
+    def _with_walks(self) -> Context:
+        """The context with two steps of each walk, which shows that its parameter changes."""
+        context = self.context
+        if context.model is None or not any(each.walk for each in context.unknowns):
+            return context
+        unknowns = with_next_steps(context.unknowns)
+        return replace(context, model=with_walk_tables(context.model, unknowns), unknowns=unknowns)
+
     def series(self, key: Scalar, node: Node) -> list[ObservedSeries]:
         """One for each stratum. After an error, whatever can still be checked is checked."""
         problems = self.context.problems
-        model = self.context.model
+        context = self._with_walks
+        model = context.model
         definition = definition_of(model) if model else Definition()
         fields = series_fields(key, node, FIT_SERIES_KEYS, problems)
         errors = len(problems.found)
@@ -180,11 +193,13 @@ class _SeriesReader:
             return []
         first = rows[0]
         signal = replace(signal, calendar=first.calendar)
+        if signal.averages:
+            signal = _with_steps_of_walks(signal, self.context, first.times[-1])
         checks.require_days(signal)
         _check_against_rows(signal, first)
         if signal.varies or signal.waits:
             starts = _period_starts(signal, first)
-            scattered = self.context.scattered(model)
+            scattered = context.scattered(model)
             checks.check_rows(signal, scattered, first.times, starts, first.columns)
         variables = self.variables.names(signal, definition)
         observed = [
@@ -192,7 +207,8 @@ class _SeriesReader:
             for number, (labels, own) in enumerate(zip(strata, rows, strict=True))
         ]
         keys = [each.key for each in self.context.unknowns]
-        if not reads_unknowns(signal.reporting, definition, keys):
+        reads_state = Dependence.STATE in dependence([signal.reporting], definition)
+        if not reads_state and not reads_unknowns(signal.reporting, definition, keys):
             warn_of_reporting(observed, model)
         return observed
 
@@ -248,6 +264,18 @@ def _require_markov(signal: Series, backend: Backend) -> None:
             "Use a stochastic backend, or `read_time: end`.",
             signal.places["read_time"],
         )
+
+
+def _with_steps_of_walks(signal: Series, context: Context, until: float) -> Series:
+    """The series with the time of every step of the walks that it reads among its `jumps`."""
+    assert context.model is not None
+    definition = definition_of(context.model)
+    jumps = set(signal.jumps)
+    for each in context.unknowns:
+        if each.walk and any(reads_unknowns(f, definition, [each.key]) for f in signal.formulas):
+            count = min(int((until - each.walk.start) / each.walk.every) + 1, _MOST_JUMPS)
+            jumps.update((each.walk.start + each.walk.every * np.arange(count)).tolist())
+    return replace(signal, jumps=tuple(sorted(jumps)))
 
 
 def _check_against_rows(signal: Series, rows: Rows) -> None:

@@ -33,7 +33,7 @@ from compartmental.expressions.tree import (
     transform,
     walk,
 )
-from compartmental.spec.definition import TIME, Definition
+from compartmental.spec.definition import TIME, Definition, Series
 from compartmental.spec.expansion import group_index
 from compartmental.spec.order import followers, formulas_behind, tabulated
 from compartmental.spec.rules import changing
@@ -148,22 +148,30 @@ def jump_times(formulas: Iterable[Expr], definition: Definition) -> tuple[float,
     """Times at which these formulas may jump: those in tables, and constants compared with `t`."""
     behind = formulas_behind(definition, list(formulas))
     constant = definition.parameters.keys() - changing(definition)
-    compared = [
+    written = [
         side
         for formula in behind
         for part in walk(formula)
         if is_call(part, *COMPARISONS) and Ref(TIME) in part.arguments
         for side in part.arguments
-        if all(ref.name in constant and not ref.subscripts for ref in refs(side))
     ]
+    read = {ref.name for formula in behind for ref in refs(formula)}
     times: list[float] = []
-    if compared:
+    for name, parameter in definition.parameters.items():
+        if not parameter.is_table or read.isdisjoint([name, *followers(definition, [name])]):
+            continue
+        if parameter.table is not None:
+            written += parameter.table.times
+        elif isinstance(parameter.value, Series) and parameter.value.interpolate == "step":
+            times += parameter.value.times.tolist()
+    known = [
+        each
+        for each in written
+        if all(ref.name in constant and not ref.subscripts for ref in refs(each))
+    ]
+    if known:
         values = Values.constants(definition)
-        times += [float(values.of(side)[0]) for side in compared]
-    for name in {ref.name for formula in behind for ref in refs(formula)}:
-        table = getattr(definition.parameters.get(name), "value", None)
-        if getattr(table, "interpolate", "") == "step":
-            times += list(getattr(table, "times", ()))
+        times += [float(values.of(each)[0]) for each in known]
     return tuple(sorted(set(times)))
 
 

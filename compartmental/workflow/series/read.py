@@ -22,6 +22,7 @@ from compartmental.expressions.tree import (
     Ref,
     Sum,
     add,
+    children,
     is_call,
     map_children,
     map_refs,
@@ -138,8 +139,22 @@ def names_in(node: Node) -> Iterator[str]:
         with Problems().gather():
             formula = read_formula(item, "a formula", _ANY_START)
             yield from (ref.name for ref in refs(formula))
-            labels = [part for part in walk(formula) if isinstance(part, Position)]
-            yield from (label.subscript.text[1:-1] for label in labels)
+            yield from _quoted(formula)
+
+
+def _quoted(formula: Expr) -> Iterator[str]:
+    """The texts in quotes, except for those compared with a plain name, as in `a == "0-4"`."""
+    if isinstance(formula, Position):
+        yield formula.subscript.text[1:-1]
+    elif not _compares_with_name(formula):
+        for child in children(formula):
+            yield from _quoted(child)
+
+
+def _compares_with_name(formula: Expr) -> bool:
+    if not is_call(formula, *COMPARISONS):
+        return False
+    return any(isinstance(side, Ref) and not side.subscripts for side in formula.arguments)
 
 
 @dataclass(frozen=True)
