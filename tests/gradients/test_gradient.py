@@ -168,6 +168,53 @@ def test_an_entry_of_a_sparse_matrix_that_is_zero_has_a_derivative(tmp_path):
 
 
 @pytest.mark.long
+def test_a_stratified_model_with_a_log_normal_wait(tmp_path):
+    model = """
+    extends: seir
+    stratify: {age: {labels: [child, adult], split: [0.3, 0.7], mixing: C}}
+    parameters: {"C[age, age]": [[2, 1], [0.25, 1.5]], "gamma[age]": [0.3, 0.25]}
+    stages: {onset: {distribution: lognorm, cv: 0.6}, recovery: {cv: 1.2}}
+    events: {"trace[a in age]": {at: 3.3, move: "E[a] -> R[a]", share: 0.3}}
+    """
+    point = {"beta": 0.9, "sigma": 0.3, "gamma[adult]": 0.2, "C[child, adult]": 1.1, "I0": 4}
+    series = """
+    y: {incidence: "onset[adult]", noise: poisson}
+    z: {incidence: recovery, noise: poisson}
+    """
+    likelihood = likelihood_of(tmp_path, model, series, point, DAYS, **METHODS["rk4"])
+    assert assert_same_gradient(likelihood, point).all()
+
+
+@pytest.mark.long
+def test_links_from_a_table_a_sparse_matrix_and_many_dated_events(tmp_path):
+    links = [f"{k + 1},{(k + 1) % 30 + 1},{0.01 * (k % 5 + 1)}" for k in range(30)]
+    (tmp_path / "links.csv").write_text("\n".join(["home,work,rate", *links]))
+    file = str(tmp_path / "links.csv")
+    model = {
+        "dimensions": {"town": {"size": 30}, "routes": {"rows": file}},
+        "parameters": {
+            "beta": 0.5,
+            "speed": 1,
+            "day": 2,
+            "M[town, town]": {"file": file, "default": 0},
+        },
+        "compartments": {"S[town]": 100, "I[town]": np.arange(30.0).tolist()},
+        "reactions": {
+            "infection[a in town]": "S[a] -> I[a] @ beta * S[a] "
+            "* (I[a] + sum(M[a, b] * I[b] for b in town)) / N[a]",
+            "travel[k in routes]": "I[k.home] -> I[k.work] @ speed * k.rate * I[k.home]",
+        },
+        "events": {
+            "cull[a in town]": {"at": "day + number(a) / 7", "move": "I[a] ->", "share": 0.5}
+        },
+    }
+    point = {"beta": 0.3, "speed": 2, "day": 2.11}
+    series = "y: {incidence: 'infection[3]', noise: poisson}"
+    likelihood = likelihood_of(tmp_path, model, series, point, DAYS, **METHODS["adaptive"])
+    assert assert_same_gradient(likelihood, point).all()
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-8])
 def test_an_adaptive_gradient_is_accurate_where_the_solution_is_at_rest(tmp_path, rtol):
     """X stays at 50, so error control alone would take one step to each row of the data."""

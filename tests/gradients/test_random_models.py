@@ -33,6 +33,6 @@ def test_a_random_model(tmp_path, seed):
     tolerance = 1e-3 if "min" in design.behaviour else 1e-6
     assert_same_gradient(likelihood(options={"method": "rk4", "dt": 0.07}), POINT, tolerance)
     assert_same_gradient(likelihood(backend="discrete", options={"dt": 0.125}), POINT, tolerance)
-    exact = likelihood(options={"rtol": 1e-12})
+    exact = likelihood(options={"rtol": 1e-13})
     adaptive = likelihood(options={"rtol": 1e-7})
-    assert_same_gradient(adaptive, POINT, max(tolerance, 1e-5), reference=exact)
+    assert_same_gradient(adaptive, POINT, 1e-5, reference=exact)

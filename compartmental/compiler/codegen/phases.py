@@ -5,7 +5,7 @@ from __future__ import annotations
 from compartmental.compiler.codegen.reverse import PhaseWriter, Storage
 from compartmental.compiler.phases.instructions import Phase
 from compartmental.compiler.phases.model import Phases
-from compartmental.compiler.phases.rates import flow
+from compartmental.compiler.phases.rates import BRANCHES, flow
 from compartmental.spec.definition import TIME
 
 
@@ -54,7 +54,8 @@ class PhaseSource:
             "@kernel(inline=True)",
             "def velocity(f, spare, t, x, k):",
             *start,
-            *self._local_lines(self.phases.velocity, backwards=False),
+            *self._local_lines([*self.phases.velocity, *self.phases.branches], backwards=False),
+            f"    return w[{self._local[BRANCHES].offset}]",
             "@kernel(inline=True)",
             "def pull_back(f, g, spare, t, x, k, out):",
             *start,

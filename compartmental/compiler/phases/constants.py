@@ -239,6 +239,10 @@ class Constants:
                 self.phase.append(requirement(each.loops, call(">=", value, ZERO)))
 
     def _lowered(self, formula: Expr, loops: tuple[Loop, ...]) -> Expr:
+        if any(s.column for ref in refs(formula) for s in ref.subscripts):
+            raise NoGradient(
+                "a constant that depends on an unknown takes a stratum from a table's row"
+            )
         guarded = transform(guard_ends(formula, self.definition.dimensions), without_mod)
         return self._in_blocks(guarded, math.prod(loop.size for loop in loops))
 
@@ -249,6 +253,10 @@ class Constants:
         is_parameter = isinstance(expr, Ref) and not self.definition.members(expr)
         if not self.is_varied(expr):
             loops = free_loops(expr)
+            if isinstance(expr, Ref) and expr.name in self.structure.program.stored:
+                raise NoGradient(
+                    f"a constant that depends on an unknown reads the sparse '{expr.name}'"
+                )
             if isinstance(expr, Ref) and is_parameter:
                 if self.layout.blocks[expr.name].kind == Kind.CONSTANT:
                     return expr

@@ -20,7 +20,7 @@ from compartmental.compiler.phases.instructions import (
     upstream,
     written_by,
 )
-from compartmental.compiler.phases.rates import INTERVAL, Rates, flow
+from compartmental.compiler.phases.rates import INTERVAL, Rates, branch_checksum, flow
 from compartmental.compiler.program import Kind, Statement
 from compartmental.expressions.functions import COMPARISONS, JUMPS
 from compartmental.expressions.tree import Call, Ref, refs, walk
@@ -45,6 +45,8 @@ class Phases:
     """Computes what stays the same between two stops."""
     velocity: Phase
     """Computes the flows, from the time and the states."""
+    branches: Phase
+    """Runs after `velocity`, so that an adaptive solver can find the kinks of the flows."""
     events: list[EventPhases]
     record: Phase
     """Computes the observed variables."""
@@ -61,7 +63,7 @@ class Phases:
     @property
     def in_velocity(self) -> list[str]:
         """The blocks that exist only while the flows are computed."""
-        computed = map(written_by, assignments(self.velocity))
+        computed = map(written_by, assignments([*self.velocity, *self.branches]))
         return list(dict.fromkeys([TIME, *self.states, *map(flow, self.states), *computed]))
 
 
@@ -118,6 +120,7 @@ def phases_of(network: Network, keys: Sequence[str], observed: Sequence[str]) ->
         setup=setup,
         segment=segment,
         velocity=velocity,
+        branches=branch_checksum(velocity, layout),
         events=events,
         record=record,
         states=states,

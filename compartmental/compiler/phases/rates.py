@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 from scipy import sparse
@@ -55,6 +56,7 @@ from compartmental.spec.definition import TIME
 
 INTERVAL = ("#start time", "#end time", "#start value", "#end value")
 """A linear table has these four blocks, which hold the two rows that the time lies between."""
+BRANCHES = "#branches"
 _HUGE = 1e300
 
 
@@ -234,6 +236,30 @@ class Rates:
             if fits(scale):
                 return multiply(hoist(scale), *(hoist(p) for p in parts if not is_steady(p)))
         return map_children(expr, hoist)
+
+
+def branch_checksum(velocity: Phase, layout: Layout) -> Phase:
+    """Statements for `BRANCHES`, a number that changes when a `min`, `max` or `abs` turns."""
+    total = layout.add(BRANCHES, (), kind=Kind.VARIABLE)
+    weights = count(1)
+
+    def checksum(expr: Expr) -> Expr:
+        if isinstance(expr, Sum):
+            body = checksum(expr.body)
+            return ZERO if body == ZERO else replace(expr, body=body)
+        parts = [checksum(child) for child in children(expr)]
+        if is_call(expr, "if") and parts[1:] != [ZERO, ZERO]:
+            return call("if", expr.arguments[0], *parts[1:])
+        if is_call(expr, "min", "max", "abs"):
+            is_chosen = (call("==", argument, expr) for argument in expr.arguments)
+            parts += [multiply(Number(math.sqrt(next(weights))), each) for each in is_chosen]
+        return add(*parts)
+
+    statements: Phase = [Statement(total, (), ZERO)]
+    for each in velocity:
+        if isinstance(each, Statement) and (own := checksum(each.value)) != ZERO:
+            statements.append(Statement(total, each.loops, add(total, own)))
+    return statements
 
 
 def _products(matrix: sparse.sparray, targets: list[Block], sources: list[Block]) -> Phase:

@@ -32,8 +32,9 @@ LOCAL_ARRAYS = 4
 """The most arrays of length `WIDTH` in a kernel. `Workspace.scratch` begins with room for them."""
 
 
-def velocity(f: Array, spare: Array, t: float, x: Array, k: Array) -> None:
-    """Put in `k` the flows at the time `t` and the states `x`."""
+def velocity(f: Array, spare: Array, t: float, x: Array, k: Array) -> float:
+    """Put in `k` the flows at the time `t` and the states `x`, and return their `BRANCHES`."""
+    return 0.0
 
 
 def pull_back(f: Array, g: Array, spare: Array, t: float, x: Array, k: Array, out: Array) -> float:
@@ -47,7 +48,8 @@ def velocity_at(f: Array, stage: Array, work: Workspace) -> None:
     """Compute the derivative of a stage of the tape from its point, at `STAGE_TIME`."""
     spare = advanced(pointer_to(work.scratch), LOCAL_ARRAYS * WIDTH)
     k = local_array(WIDTH, pointer_to(work.scratch))
-    velocity(f, spare, pointer_to(work.clock)[at.STAGE_TIME], stage, k)
+    clock = pointer_to(work.clock)
+    clock[at.BRANCHES] = velocity(f, spare, clock[at.STAGE_TIME], stage, k)
     _store(advanced(stage, WIDTH), k, N, WIDTH)
 
 

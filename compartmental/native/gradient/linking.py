@@ -35,7 +35,7 @@ from compartmental.expressions.evaluation import Array
 from compartmental.native.gradient import equilibrium, inlined, passes, special
 from compartmental.native.gradient.jumps import jump_times
 from compartmental.native.gradient.methods import LANES, longest_step, plain_coefficients, tableau
-from compartmental.native.gradient.workspace import CLOCK_SIZE, HEADER, Workspace
+from compartmental.native.gradient.workspace import CLOCK_SIZE, HEADER, N_CURSORS, Workspace
 from compartmental.native.jit.kernel import address_of, generate, specialise
 from compartmental.native.jit.pointers import advanced, local_array, record_address
 from compartmental.native.jit.records import private
@@ -157,7 +157,7 @@ class GradientProgram:
             valid=self.layout.blocks[VALID].offset,
             n_unknowns=self.n_unknowns,
             n_states=n_states,
-            cursors=private(4, np.int64),
+            cursors=private(N_CURSORS, np.int64),
             clock=private(CLOCK_SIZE),
             exhausted=private(1, np.int64),
             times=private(n_stops),

@@ -127,7 +127,7 @@ def _start_solver(work: Workspace) -> None:
     unit = smallest if smallest < math.inf else 1e-3
     work.clock[at.ABSOLUTE_TOLERANCE] = work.atol or max(work.rtol * _RESOLUTION * unit, 1e-300)
     work.clock[at.NEXT_STEP] = 0.01 * work.grid[-1] or 1.0
-    work.clock[at.ROUGH_UNTIL] = 0.0
+    work.clock[at.KINK_BEFORE] = work.cursors[at.KINKS] = 0
 
 
 @kernel(inline=True)

@@ -14,8 +14,8 @@ from compartmental.native.jit.intrinsics import call, copy, pointer_to, view
 from compartmental.native.jit.kernel import kernel
 from compartmental.native.jit.pointers import advanced
 
-_KINK_ERROR = 30
-"""An error this many times the tolerance suggests a kink, where only the plain estimate holds."""
+_MOST_KINKS = 500
+"""More than this suggests rounding error, as in `max(0, N - S - I - R)`, and they are ignored."""
 _FIRST_ROUNDS = 6
 
 
@@ -28,9 +28,29 @@ def next_time(work: Workspace, point: Array, t: float, is_new_point: bool) -> fl
         rate = _fastest_rate(work, point, 1 if t else _FIRST_ROUNDS)
         if rate < math.inf:
             clock[at.NEXT_STEP] = min(clock[at.NEXT_STEP], work.longest_step / rate)
+        time_scale = min(1 / rate, work.grid[-1]) if rate < math.inf else 0.0
+        clock[at.SHORT_STEP] = max(10 * work.rtol * time_scale, 1e-12 * work.grid[-1])
+    longest = clock[at.NEXT_STEP]
+    if t < clock[at.KINK_BEFORE]:
+        longest = min(longest, max((clock[at.KINK_BEFORE] - t) / 2, clock[at.SHORT_STEP] / 2))
     left = clock[at.END] - t
-    count = np.ceil(left / clock[at.NEXT_STEP])
+    count = np.ceil(left / longest)
     return t + left / count if count > 1 else clock[at.END]
+
+
+@kernel(inline=True)
+def may_cross_kink(work: Workspace, t: float, h: float) -> bool:
+    """Whether a step may go on although a kink lies before its present stage.
+
+    The Jacobian jumps there, so the error of the gradient is in proportion to the step. If the step
+    is too long, the next ones close in on the kink by bisection.
+    """
+    work.cursors[at.KINKS] += t >= work.clock[at.KINK_BEFORE]
+    if h <= work.clock[at.SHORT_STEP] or work.cursors[at.KINKS] > _MOST_KINKS:
+        work.clock[at.KINK_BEFORE] = t
+        return True
+    work.clock[at.KINK_BEFORE] = work.clock[at.STAGE_TIME]
+    return False
 
 
 @kernel(inline=True)
@@ -66,7 +86,7 @@ def _norm(vector: Array, size: int) -> float:
 def is_accepted(work: Workspace, record: Array) -> bool:
     """Whether a step meets the tolerance. This also proposes the length of the next one."""
     method, clock, width = tableau_at(work.tableau), pointer_to(work.clock), work.width
-    t, h = record[at.STEP_TIME], record[at.STEP_LENGTH]
+    h = record[at.STEP_LENGTH]
     old = advanced(record, HEADER)
     new, derivatives = advanced(old, 2 * method.final * width), advanced(old, width)
     of_fifth, of_third = pointer_to(work.dense), advanced(pointer_to(work.dense), width)
@@ -80,15 +100,13 @@ def is_accepted(work: Workspace, record: Array) -> bool:
         fifth = max(fifth, abs(of_fifth[i]) * scale if is_finite else math.inf)
         third = max(third, abs(of_third[i]) * scale)
     error = fifth
-    if t >= clock[at.ROUGH_UNTIL] and 0 < fifth < math.inf:
+    if 0 < fifth < math.inf:
         error /= math.sqrt(1 + 0.01 * min(third / fifth, 1e9) ** 2)  # Hairer's estimate
     factor = min(max(0.2, 0.9 / math.sqrt(math.sqrt(math.sqrt(error)))), 10.0)
     if error <= 1:
         # A step that a stop has cut short says little about the longest that would do.
         clock[at.NEXT_STEP] = max(h * factor, clock[at.NEXT_STEP] if factor > 1 else 0.0)
         return True
-    if error > _KINK_ERROR and t > clock[at.START]:
-        clock[at.ROUGH_UNTIL] = max(clock[at.ROUGH_UNTIL], t + h)
     clock[at.NEXT_STEP] = h * factor
     work.cursors[at.FAILED] = not h > 1e-14 * clock[at.END]
     return False

@@ -107,6 +107,7 @@ def _take_step(work: Workspace, record: Array, is_dense: bool) -> int:
     stages, starts = advanced(record, HEADER), pointer_to(method.row_starts)
     n_derivatives = method.n_stages if is_dense else method.final
     n_points = max(n_derivatives, method.final + 1)
+    branches = 0.0
     for s in range(n_points):
         point = advanced(stages, 2 * s * width)
         terms = method.rows[starts[s] : starts[s + 1]]
@@ -116,6 +117,12 @@ def _take_step(work: Workspace, record: Array, is_dense: bool) -> int:
         if s < n_derivatives:
             work.clock[at.STAGE_TIME] = multiply_add(pointer_to(method.nodes)[s], h, t)
             call(work.velocity_at, work.frame, view(point, 1), work, 0)
+            if s == 0:
+                branches = work.clock[at.BRANCHES]
+            elif s < method.final and not work.dt and work.clock[at.BRANCHES] != branches:
+                if not step_size.may_cross_kink(work, t, h):
+                    return 0
+                branches = work.clock[at.BRANCHES]
     copy(states, advanced(stages, 2 * method.final * width), width)
     record[at.STEP_STAGES] = n_derivatives
     return HEADER + 2 * n_points * width

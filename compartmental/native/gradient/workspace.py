@@ -8,16 +8,16 @@ from compartmental.native.gradient.methods import Tableau
 from compartmental.native.jit.pointers import record_reader
 from compartmental.native.jit.records import FloatRows, Floats, IntegerRows, Integers, Record
 
-LOG, TAPE, OUTPUT, FAILED = range(4)
-"""The entries of `Workspace.cursors`: the end of the log, the end of the tape, the next output, and
-whether the solver has failed."""
+LOG, TAPE, OUTPUT, FAILED, KINKS, N_CURSORS = range(6)
+"""The entries of `Workspace.cursors`: the end of the log, the end of the tape, the next output,
+whether the solver has failed, and how many kinks it has met."""
 START, END, START_ADJOINT, END_ADJOINT = range(4)
 """The entries of `Workspace.clock` for the times of the segment."""
-NEXT_STEP, ABSOLUTE_TOLERANCE, ROUGH_UNTIL = range(4, 7)
-"""Its entries for the control of the step size."""
-STAGE_TIME, SCALE, TIME_ADJOINT, CLOCK_SIZE = range(7, 11)
-"""Its entries for `velocity_at` and `pull_back_at`: the time, a factor on `direction`, and the
-resulting adjoint of the time."""
+NEXT_STEP, ABSOLUTE_TOLERANCE, SHORT_STEP, KINK_BEFORE = range(4, 8)
+"""Its entries for the control of the step size. A step may cross a kink if it is short."""
+STAGE_TIME, SCALE, TIME_ADJOINT, BRANCHES, CLOCK_SIZE = range(8, 13)
+"""Its entries for `velocity_at` and `pull_back_at`: the time, a factor on `direction`, the
+resulting adjoint of the time, and a number that changes at each kink of the flows."""
 TIME_SLOT, FIRST_COPY, END_OF_COPIES, FIRST_PHASE, SECOND_PHASE = range(5)
 """The columns of `Workspace.stops`, which holds the members of each `Stop`."""
 STEP_TIME, STEP_LENGTH, FIRST_OUTPUT, INNER_OUTPUT, STEP_STAGES, STEP_COUNT = range(6)
