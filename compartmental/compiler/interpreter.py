@@ -18,7 +18,7 @@ from compartmental.compiler.program import Block, Kind, Program, Statement
 from compartmental.expressions.derivative import derivative
 from compartmental.expressions.evaluation import Array, evaluate, short_length
 from compartmental.expressions.tree import ZERO, Call, Expr, Ref, refs, work
-from compartmental.spec.definition import TIME, Definition, Series
+from compartmental.spec.definition import TIME, Definition, NumberTable
 from compartmental.spec.values import series_at
 
 CHANGE = "′"
@@ -177,7 +177,7 @@ def _table_at(
 ) -> Array:
     """The values of a table at these times, by stratum and case."""
     value = definition.parameters[table.name].value
-    if isinstance(value, Series):
+    if isinstance(value, NumberTable):
         return series_at(value, times)
 
     def lookup(ref: Ref) -> Array:

@@ -42,8 +42,8 @@ from compartmental.spec.definition import (
     Entries,
     Event,
     FormulaTable,
+    NumberTable,
     Quantity,
-    Series,
 )
 from compartmental.spec.model import Model, definition_of
 from compartmental.spec.order import followers, tabulated
@@ -197,7 +197,7 @@ class _Flattener:
 
     def value(self, quantity: Quantity, index: Index, where: Where) -> Expr:
         value = quantity.value
-        if isinstance(value, Series):
+        if isinstance(value, NumberTable):
             times, column = (
                 tuple(map(Number, each.tolist())) for each in (value.times, value.values.T[index])
             )

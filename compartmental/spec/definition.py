@@ -58,7 +58,7 @@ class SparseValue(Entries):
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class NumberTable:
     """A parameter tabulated over time; `values` has the time axis first."""
 
     times: Array
@@ -80,14 +80,14 @@ class Quantity:
     """A parameter, a compartment's initial count or a variable."""
 
     loops: tuple[Loop, ...]
-    value: Expr | Entries | Series
+    value: Expr | Entries | NumberTable
     place: Place | None = None
     table: FormulaTable | None = None
     """The table as it is written, where `value` is the same thing as a formula of time."""
 
     @property
     def is_table(self) -> bool:
-        return self.table is not None or isinstance(self.value, Series)
+        return self.table is not None or isinstance(self.value, NumberTable)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -101,7 +101,7 @@ class Quantity:
     def formulas(self) -> list[Expr]:
         if isinstance(self.value, Entries):
             return list(self.value.formulas.values())
-        return [] if isinstance(self.value, Series) else [self.value]
+        return [] if isinstance(self.value, NumberTable) else [self.value]
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from compartmental.expressions.tree import (
     transform,
 )
 from compartmental.expressions.typesetting import LATEX, Notation, Typesetter
-from compartmental.spec.definition import Definition, Entries, Reaction, Series
+from compartmental.spec.definition import Definition, Entries, NumberTable, Reaction
 from compartmental.spec.expansion import expanded
 from compartmental.spec.prose import equation_notes, last_stage, leaving, timeline
 from compartmental.spec.strata import within_ends, without_known_conditions
@@ -54,7 +54,7 @@ def equations(definition: Definition) -> list[Equation]:
         right = [_times(change, _flow(ref, r, loops, definition)) for ref, change, r in terms]
         found.append(Equation(Ref(name, tuple(map(over, loops))), add(*right), True))
     for name, quantity in definition.variables.items():
-        if not isinstance(quantity.value, Entries | Series):
+        if not isinstance(quantity.value, Entries | NumberTable):
             left = Ref(name, tuple(map(over, quantity.loops)))
             found.append(Equation(left, transform(quantity.value, without_known_conditions), False))
     return found

@@ -13,7 +13,7 @@ import numpy as np
 from compartmental.expressions.printer import text
 from compartmental.files.nodes import Mapping, Scalar
 from compartmental.schemas.model import PACKED_KEYS
-from compartmental.spec.definition import Definition, Entries, Quantity, Series, SparseValue
+from compartmental.spec.definition import Definition, Entries, NumberTable, Quantity, SparseValue
 from compartmental.spec.dimensions import Axes
 from compartmental.spec.numbers import read_formula
 from compartmental.spec.packing import pack, refuse_damaged, unpack
@@ -27,7 +27,7 @@ def packed_value(quantity: Quantity, definition: Definition) -> dict[str, Any] |
     value = quantity.value
     if quantity.loops and "packed" in definition.dimensions[quantity.dimensions[0]].labels:
         return None  # the key would be read as a label
-    if isinstance(value, Series) and value.values.size > MOST_WRITTEN_OUT:
+    if isinstance(value, NumberTable) and value.values.size > MOST_WRITTEN_OUT:
         arrays = {"times": value.times.astype(float), "values": value.values.astype(float).ravel()}
         notes = {"shape": value.values.shape[1:], "interpolate": value.interpolate}
         return {"packed": pack(arrays, notes)}
@@ -41,7 +41,9 @@ def packed_value(quantity: Quantity, definition: Definition) -> dict[str, Any] |
     return {"packed": pack({"values": numbers}, notes)}
 
 
-def read_packed_value(name: str, axes: Axes, node: Mapping, start: date | None) -> Entries | Series:
+def read_packed_value(
+    name: str, axes: Axes, node: Mapping, start: date | None
+) -> Entries | NumberTable:
     """The value that `packed_value` wrote, which must have been for axes of the same lengths."""
     node.as_fields(f"'{name}'", PACKED_KEYS)
     packed = node.entries["packed"]
@@ -57,7 +59,9 @@ def read_packed_value(name: str, axes: Axes, node: Mapping, start: date | None) 
             is_valid = np.isfinite(times).all() and (np.diff(times) > 0).all() and len(axes) <= 1
             if not (is_valid and len(times) and notes["interpolate"] in ("step", "linear")):
                 refuse_damaged(packed)
-            return Series(times, arrays["values"].reshape(len(times), *shape), notes["interpolate"])
+            return NumberTable(
+                times, arrays["values"].reshape(len(times), *shape), notes["interpolate"]
+            )
         entries = Entries(arrays["values"].reshape(shape))
         for index, written in notes["formulas"]:
             np.ravel_multi_index(index, shape)  # raises ValueError for an index out of range

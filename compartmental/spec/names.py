@@ -36,8 +36,8 @@ from compartmental.spec.definition import (
     TOTAL,
     Definition,
     Entries,
+    NumberTable,
     Quantity,
-    Series,
     SparseValue,
 )
 from compartmental.spec.dimensions import sized
@@ -86,7 +86,7 @@ class Names:
             table = replace(table, times=times, columns=columns)
             labels = self.definition.dimensions[loops[0].dimension].labels if loops else ()
             return replace(quantity, value=as_formula(table, loops, labels), table=table)
-        if isinstance(value, Series | SparseValue):
+        if isinstance(value, NumberTable | SparseValue):
             return quantity
         if isinstance(value, Entries):
             formulas = {index: self.expression(expr) for index, expr in value.formulas.items()}

@@ -25,7 +25,7 @@ from compartmental.expressions.tree import (
     strata,
     transform,
 )
-from compartmental.spec.definition import Dimension, Entries, Quantity, Series
+from compartmental.spec.definition import Dimension, Entries, NumberTable, Quantity
 
 
 def stratum_name(
@@ -55,7 +55,7 @@ def guard_ends(expr: Expr, dimensions: dict[str, Dimension]) -> Expr:
 def as_entries(quantity: Quantity, dimensions: dict[str, Dimension]) -> Entries:
     """A fresh copy of a constant's value, stratum by stratum."""
     value = quantity.value
-    if isinstance(value, Series):
+    if isinstance(value, NumberTable):
         raise TypeError("a table over time has no entries")
     if isinstance(value, Entries):
         return Entries(value.numbers.copy(), dict(value.formulas))

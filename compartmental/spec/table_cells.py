@@ -12,7 +12,7 @@ import numpy as np
 from compartmental.errors import CompartmentalError, Place
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import Expr, Number
-from compartmental.spec.definition import Definition, FormulaTable, Quantity, Series
+from compartmental.spec.definition import Definition, FormulaTable, NumberTable, Quantity
 from compartmental.spec.time_tables import as_formula
 
 _CELL_KEY = re.compile(r"(?P<target>.+?)\(\s*(?P<time>[-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*\)\s*")
@@ -53,7 +53,7 @@ def times_name(table: str) -> str:
 
 def row_at(name: str, quantity: Quantity, time: float, place: Place | None) -> int:
     """The row of a table that has this time."""
-    if isinstance(quantity.value, Series):
+    if isinstance(quantity.value, NumberTable):
         times = quantity.value.times
     elif quantity.table:
         times = np.array([getattr(each, "value", np.nan) for each in quantity.table.times])
@@ -77,7 +77,7 @@ def with_cells(quantity: Quantity, cells: Mapping[Cell, Expr], definition: Defin
     """A table in which these cells have new values."""
     table = quantity.table
     if table is None:
-        assert isinstance(quantity.value, Series)
+        assert isinstance(quantity.value, NumberTable)
         table = _table_of(quantity.value.times, quantity.value.values, quantity.value.interpolate)
     columns = [list(column) for column in table.columns]
     for cell, value in cells.items():

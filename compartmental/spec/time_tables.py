@@ -15,7 +15,7 @@ from compartmental.files import tables
 from compartmental.files.nodes import Mapping, Node
 from compartmental.schemas.model import TIME_TABLE_KEYS
 from compartmental.schemas.tables import INTERPOLATE
-from compartmental.spec.definition import TIME, FormulaTable, Series
+from compartmental.spec.definition import TIME, FormulaTable, NumberTable
 from compartmental.spec.dimensions import Axes, by_label
 from compartmental.spec.numbers import plain_numbers, read_formula, read_number
 from compartmental.spec.strata import chosen_by
@@ -24,14 +24,16 @@ MOST_FORMULA_ROWS = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class FileTable(Series):
+class FileTable(NumberTable):
     """A table that was read from a file."""
 
     has_interpolate: bool
     """Whether `interpolate` was given. If not, the rows may be meant as single occasions."""
 
 
-def read_table(name: str, axes: Axes, node: Mapping, start: date | None) -> Series | FormulaTable:
+def read_table(
+    name: str, axes: Axes, node: Mapping, start: date | None
+) -> NumberTable | FormulaTable:
     """A table of numbers, written out or in a file, or a table that holds parameters."""
     if len(axes) > 1:
         node.fail(
@@ -127,6 +129,6 @@ def _numbers(cells: Sequence[Node], what: str, start: date | None) -> Array:
     return numbers
 
 
-def _series(times: Array, values: Array, interpolate: Literal["step", "linear"]) -> Series:
+def _series(times: Array, values: Array, interpolate: Literal["step", "linear"]) -> NumberTable:
     times.flags.writeable = values.flags.writeable = False
-    return Series(times, values, interpolate)
+    return NumberTable(times, values, interpolate)

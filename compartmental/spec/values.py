@@ -16,7 +16,14 @@ from compartmental.expressions.sparse import (
     sums_over_entries,
 )
 from compartmental.expressions.tree import Expr, Loop, Number, Ref
-from compartmental.spec.definition import TIME, Definition, Entries, Quantity, Series, SparseValue
+from compartmental.spec.definition import (
+    TIME,
+    Definition,
+    Entries,
+    NumberTable,
+    Quantity,
+    SparseValue,
+)
 from compartmental.spec.order import in_order, inputs
 from compartmental.spec.strata import guard_ends
 
@@ -24,7 +31,7 @@ Overrides = Mapping[str, list[tuple[tuple[int, ...], Array]]]
 """For a name, each stratum to replace (an empty index for all) and its value in each case."""
 
 
-def series_at(series: Series, times: Array) -> Array:
+def series_at(series: NumberTable, times: Array) -> Array:
     """A table's values, with the time axis last. It holds its first and last values for ever."""
     columns = series.values.reshape(len(series.times), -1).T
     if series.interpolate == "linear":
@@ -94,7 +101,7 @@ class Values(dict[str, Array]):
 
     def _quantity(self, quantity: Quantity, is_parameter: bool) -> Any:
         value = quantity.value
-        if isinstance(value, Series):
+        if isinstance(value, NumberTable):
             return series_at(value, self[TIME])
         if isinstance(value, SparseValue):
             sparse = SparseArray(value.pattern, value.data[:, None])

@@ -18,9 +18,9 @@ from compartmental.spec.definition import (
     Event,
     Intervention,
     Move,
+    NumberTable,
     Quantity,
     Reaction,
-    Series,
     SparseValue,
     WaitingTime,
 )
@@ -167,7 +167,7 @@ def _numbers(array: Any) -> Any:
 
 def _quantity(quantity: Quantity, definition: Definition) -> Any:
     value = quantity.value
-    if isinstance(value, Series):
+    if isinstance(value, NumberTable):
         times = _numbers(value.times).tolist()
         times = [_time(time, definition) for time in times] if definition.start else times
         columns = _numbers(value.values).reshape(len(times), -1).T.tolist()

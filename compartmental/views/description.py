@@ -13,7 +13,7 @@ from compartmental.expressions.sparse import SparseArray
 from compartmental.expressions.tree import ZERO, Expr, Number, call, is_call, operands
 from compartmental.results.summary import Section, figure, moment
 from compartmental.spec import prose
-from compartmental.spec.definition import Definition, Entries, FormulaTable, Quantity, Series
+from compartmental.spec.definition import Definition, Entries, FormulaTable, NumberTable, Quantity
 from compartmental.spec.equations import covariance, equations
 from compartmental.spec.expansion import expanded
 from compartmental.spec.model import Model, constants_of, definition_of
@@ -84,7 +84,7 @@ def _values(quantities: dict[str, Quantity], values: Mapping[str, Any], model: M
             continue
         written, array = quantity.value, np.asarray(values[name])
         is_plain = isinstance(written, Number) and not written.date
-        parts = [] if is_plain or isinstance(written, Entries | Series) else [text(written)]
+        parts = [] if is_plain or isinstance(written, Entries | NumberTable) else [text(written)]
         labels = [dimensions[dimension].labels for dimension in quantity.dimensions]
         by_row = array.ndim == 2 and max(array.shape) <= MOST_LISTED and np.ptp(array) > 0
         if quantity.is_table:
@@ -113,7 +113,7 @@ def _sparse(value: SparseArray) -> str:
 
 def _table(quantity: Quantity, model: Model) -> str:
     table = quantity.table or quantity.value
-    if isinstance(table, Series):
+    if isinstance(table, NumberTable):
         first, last = (moment(time, model) for time in table.times[[0, -1]])
         return f"a {table.interpolate} table of {len(table.times):,} times from {first} to {last}"
     assert isinstance(table, FormulaTable)

@@ -32,7 +32,7 @@ from compartmental.expressions.tree import (
     transform,
     walk,
 )
-from compartmental.spec.definition import TIME, Definition, Quantity, Series
+from compartmental.spec.definition import TIME, Definition, NumberTable, Quantity
 from compartmental.spec.formulas import map_changes, map_formulas
 from compartmental.spec.order import formulas_behind, in_order, inputs, variables_behind
 
@@ -138,11 +138,11 @@ class _Widener:
         assert quantity is not None
         value = quantity.value
         own = f"#derivative {name}"
-        if isinstance(value, Series) and value.interpolate == "linear":
+        if isinstance(value, NumberTable) and value.interpolate == "linear":
             derivatives = (np.diff(value.values, axis=0).T / np.diff(value.times)).T
             flat = np.zeros((1, *derivatives.shape[1:]))
             times = np.append(value.times[0] - 1, value.times)
-            table = Series(times, np.concatenate([flat, derivatives, flat]), "step")
+            table = NumberTable(times, np.concatenate([flat, derivatives, flat]), "step")
             self.tables[own] = replace(quantity, value=table)
         elif any(map(self._drifts, quantity.formulas)):
             self.derivatives[own] = map_changes(quantity, self._derivative_of)

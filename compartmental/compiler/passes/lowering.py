@@ -18,7 +18,15 @@ from compartmental.compiler.passes.tables import is_in_slots, is_linear
 from compartmental.compiler.program import Kind, Program, Queue
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import ZERO, Expr, Loop, Number, Ref, Subscript, call, over
-from compartmental.spec.definition import TIME, Definition, Entries, Event, Move, Reaction, Series
+from compartmental.spec.definition import (
+    TIME,
+    Definition,
+    Entries,
+    Event,
+    Move,
+    NumberTable,
+    Reaction,
+)
 from compartmental.spec.order import followers, in_order, inputs, tabulated
 from compartmental.spec.sparse_parameters import sparse_patterns
 from compartmental.spec.strata import within_ends
@@ -157,7 +165,7 @@ def _declare(definition: Definition, program: Program, stages: dict[str, Loop]) 
     in_slots = [name for name, each in definition.parameters.items() if is_in_slots(each)]
     cells = {*map(times_name, in_slots), *map(values_name, in_slots)}
     for name, quantity in definition.parameters.items():
-        if isinstance(quantity.value, Series) or name in in_slots:
+        if isinstance(quantity.value, NumberTable) or name in in_slots:
             kind = Kind.TABLE
             program.timed.add(name)
             if is_linear(quantity):
@@ -183,7 +191,7 @@ def _define_quantities(definition: Definition, rewriter: Rewriter, names: set[st
     quantities = definition.quantities()
     for name in in_order(inputs(definition)) if names else ():
         value, block = quantities[name].value, rewriter.program.blocks[name]
-        if name not in names or isinstance(value, Series):
+        if name not in names or isinstance(value, NumberTable):
             continue
         if not isinstance(value, Entries):
             rewriter.define(block.ref, quantities[name].loops, value)

@@ -15,7 +15,7 @@ import numpy as np
 
 from compartmental.expressions.functions import LOOK_UPS
 from compartmental.expressions.tree import Expr, Loop, Number, Ref, call, is_call, refs
-from compartmental.spec.definition import TIME, Definition, Entries, Quantity, Series
+from compartmental.spec.definition import TIME, Definition, Entries, NumberTable, Quantity
 from compartmental.spec.rules import changing
 from compartmental.spec.table_cells import times_name, values_name
 
@@ -55,7 +55,7 @@ def is_in_slots(quantity: Quantity) -> bool:
 
 def is_linear(quantity: Quantity) -> bool:
     """Whether a table, of numbers or in slots, joins its rows by straight lines."""
-    table = quantity.value if isinstance(quantity.value, Series) else quantity.table
+    table = quantity.value if isinstance(quantity.value, NumberTable) else quantity.table
     return table is not None and table.interpolate == "linear"
 
 

@@ -18,7 +18,7 @@ from compartmental.compiler.phases.rates import INTERVAL
 from compartmental.compiler.program import Block, Kind
 from compartmental.compiler.timetable import DUE_AT, DUE_EVENT, next_due
 from compartmental.expressions.evaluation import Array
-from compartmental.spec.definition import Series
+from compartmental.spec.definition import NumberTable
 from compartmental.spec.table_cells import times_name, values_name
 
 SETUP, SEGMENT, RECORD, FIRST_EVENT = range(4)
@@ -102,7 +102,7 @@ class Schedule:
         """A stop for each row of a table, which makes that row the current one."""
         name, constants = block.name, self.phases.constants
         quantity = self.structure.definition.parameters[name]
-        if isinstance(series := quantity.value, Series):
+        if isinstance(series := quantity.value, NumberTable):
             times = series.times
             time_slots = self.layout.allocate(times)
             value_slots = self.layout.allocate(series.values.reshape(len(times), -1).T)

@@ -23,7 +23,7 @@ from compartmental.expressions.evaluation import Array
 from compartmental.native.jit.kernel import address_of, generate
 from compartmental.native.model import events, intervals, stops
 from compartmental.native.model.system import CROSSING_TIMED, System
-from compartmental.spec.definition import Series
+from compartmental.spec.definition import NumberTable
 from compartmental.spec.table_cells import times_name, values_name
 
 _lock = threading.RLock()
@@ -168,7 +168,7 @@ def _series(structure: Structure) -> dict[str, Any]:
             continue
         quantity = structure.definition.parameters[block.name]
         linear = is_linear(quantity)
-        if isinstance(series := quantity.value, Series):
+        if isinstance(series := quantity.value, NumberTable):
             length = len(series.times)
             for k in range(block.size):
                 rows.append((block.offset + k, start, length, linear, start + (k + 1) * length, 0))

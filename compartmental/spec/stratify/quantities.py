@@ -26,8 +26,8 @@ from compartmental.spec.definition import (
     Definition,
     Entries,
     FormulaTable,
+    NumberTable,
     Quantity,
-    Series,
 )
 from compartmental.spec.formulas import Holder, formulas_in, map_formulas
 from compartmental.spec.order import in_order, inputs, variables_behind
@@ -179,7 +179,7 @@ def _table_by_stratum(formulas: StratumFormulas, name: str, quantity: Quantity) 
             "Multiply the table by another parameter, and let that one differ between strata.",
             quantity.place,
         )
-    if isinstance(quantity.value, Series):
+    if isinstance(quantity.value, NumberTable):
         values = np.repeat(quantity.value.values[:, None], index.size, axis=1)
         return Quantity((index,), replace(quantity.value, values=values), quantity.place)
     assert table is not None

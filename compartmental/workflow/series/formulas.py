@@ -33,7 +33,7 @@ from compartmental.expressions.tree import (
     transform,
     walk,
 )
-from compartmental.spec.definition import TIME, Definition, Series
+from compartmental.spec.definition import TIME, Definition, NumberTable
 from compartmental.spec.expansion import group_index
 from compartmental.spec.order import followers, formulas_behind, tabulated
 from compartmental.spec.rules import changing
@@ -162,7 +162,7 @@ def jump_times(formulas: Iterable[Expr], definition: Definition) -> tuple[float,
             continue
         if parameter.table is not None:
             written += parameter.table.times
-        elif isinstance(parameter.value, Series) and parameter.value.interpolate == "step":
+        elif isinstance(parameter.value, NumberTable) and parameter.value.interpolate == "step":
             times += parameter.value.times.tolist()
     known = [
         each
