@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from compartmental.native import Case, Results, System, kernel, record_output
-from compartmental_plugins.ode.workspace import DEGREE, NEXT, NOW, Array, OdeWorkspace, Scalars
+from compartmental.native import Case, Floats, Results, System, kernel, record_output
+from compartmental_plugins.ode.workspace import DEGREE, NEXT, NOW, OdeWorkspace, Scalars
 
 _PEAK, _PEAK_TIME, _DURATION = range(3)
 """The items of `Case.epidemic`."""
@@ -45,7 +45,7 @@ def record(
 
 
 @kernel(inline=True)
-def infected(work: OdeWorkspace, row: Array) -> float:
+def infected(work: OdeWorkspace, row: Floats) -> float:
     """The sum of a row over the infected states."""
     total = 0.0
     for i in work.infected:
@@ -54,7 +54,7 @@ def infected(work: OdeWorkspace, row: Array) -> float:
 
 
 @kernel(inline=True)
-def _offer_peak(ode: Scalars, epidemic: Array, value: float, t: float) -> bool:
+def _offer_peak(ode: Scalars, epidemic: Floats, value: float, t: float) -> bool:
     """A later maximum that matches the peak to within the solver's error does not move it."""
     if value > epidemic[_PEAK] + (0.0 if ode.climbing else 10 * ode.rtol * abs(epidemic[_PEAK])):
         epidemic[_PEAK], epidemic[_PEAK_TIME] = value, t
@@ -64,7 +64,7 @@ def _offer_peak(ode: Scalars, epidemic: Array, value: float, t: float) -> bool:
 
 @kernel(inline=True)
 def follow_infection(
-    work: OdeWorkspace, ode: Scalars, epidemic: Array, end: float, t_end: float
+    work: OdeWorkspace, ode: Scalars, epidemic: Floats, end: float, t_end: float
 ) -> None:
     """Update the peak and the duration over the step, as far as the fraction `end`."""
     curve = work.curve
@@ -100,7 +100,7 @@ def follow_infection(
 
 
 @kernel(inline=True)
-def _curve_at(curve: Array, x: float) -> tuple[float, float]:
+def _curve_at(curve: Floats, x: float) -> tuple[float, float]:
     """The number infected and its derivative."""
     value = derivative = 0.0
     for k in range(DEGREE - 1, -1, -1):
@@ -114,7 +114,7 @@ def _curve_at(curve: Array, x: float) -> tuple[float, float]:
 
 
 @kernel(inner=True)
-def _fall(curve: Array, of_derivative: bool, low: float, high: float) -> float:
+def _fall(curve: Floats, of_derivative: bool, low: float, high: float) -> float:
     """Where the curve, or its derivative, stops being positive."""
     for _ in range(44):
         middle = (low + high) / 2

@@ -6,14 +6,13 @@ import math
 
 import numpy as np
 
-from compartmental.native import System, differentiate, kernel, refresh
+from compartmental.native import Floats, System, differentiate, kernel, refresh
 from compartmental_plugins.ode import workspace
 from compartmental_plugins.ode.switching import ALL, NONE, Conditions, hold, margin_of
 from compartmental_plugins.ode.workspace import (
     OTHER_SIDE,
     SPARE,
     TRIAL,
-    Array,
     OdeWorkspace,
     Scalars,
 )
@@ -32,7 +31,7 @@ def load(system: System, work: OdeWorkspace, t: float, point: int, clip: bool) -
 
 
 @kernel(inline=True)
-def _collect(system: System, work: OdeWorkspace, frame: Array, out: int) -> bool:
+def _collect(system: System, work: OdeWorkspace, frame: Floats, out: int) -> bool:
     """Turn the rates of a frame into a row of `k`, and tell whether they are finite."""
     k = work.k
     check = 0.0
@@ -131,7 +130,7 @@ def _share(conditions: Conditions, condition: int) -> float:
 
 
 @kernel(inline=True)
-def _solve_shares(conditions: Conditions, thresholds: Array) -> float:
+def _solve_shares(conditions: Conditions, thresholds: Floats) -> float:
     """Gaussian elimination. It leaves each margin's derivatives on its two sides, given the sliding
     along the other thresholds, and returns the sum of the shares."""
     matrix = conditions.equations
@@ -182,7 +181,7 @@ def trial_rhs(
 
 @kernel(compact=True)
 def jacobian_rows(
-    system: System, work: OdeWorkspace, change: Array, first: int, out: Array
+    system: System, work: OdeWorkspace, change: Floats, first: int, out: Floats
 ) -> None:
     """In each row of `out`, the derivative of the derivatives by one state, at the frame as it
     is."""

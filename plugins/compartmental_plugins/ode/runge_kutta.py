@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from compartmental.native import System, constant, kernel
+from compartmental.native import Floats, System, constant, kernel
 from compartmental_plugins.ode import workspace
 from compartmental_plugins.ode.dense import infected
 from compartmental_plugins.ode.rhs import rhs
@@ -29,7 +29,6 @@ from compartmental_plugins.ode.workspace import (
     RK4,
     STAGES,
     TRIAL,
-    Array,
     OdeWorkspace,
     Scalars,
 )
@@ -45,7 +44,7 @@ _WORTH_SWITCHING = 20_000
 """A step by SciPy costs a hundred native ones, so stiffness must cost this many to hand over."""
 
 
-def _tableaux() -> dict[str, Array]:
+def _tableaux() -> dict[str, Floats]:
     """The coefficients by method. RK4 uses the stages 0 to 3 and `LAST`."""
     from scipy.integrate import DOP853 as dop
 
@@ -138,7 +137,7 @@ def _stages(
 
 
 @kernel(inner=True)
-def _multiply(work: OdeWorkspace, weights: Array, h: float, out: Array) -> None:
+def _multiply(work: OdeWorkspace, weights: Floats, h: float, out: Floats) -> None:
     """out = h weights k"""
     for row in range(len(weights)):
         _add_stages(work, weights[row], weights.shape[1], h, 0.0, out[row], work.size)
@@ -146,7 +145,7 @@ def _multiply(work: OdeWorkspace, weights: Array, h: float, out: Array) -> None:
 
 @kernel(inline=True)
 def _add_stages(
-    work: OdeWorkspace, weights: Array, stages: int, h: float, of_y: float, out: Array, width: int
+    work: OdeWorkspace, weights: Floats, stages: int, h: float, of_y: float, out: Floats, width: int
 ) -> None:
     """out = of_y y + h sum(weights[j] k[j]), for four unknowns at once, which is faster."""
     y, k = work.y, work.k

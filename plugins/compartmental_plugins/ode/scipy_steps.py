@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import integrate, sparse
 
-from compartmental.native import System, system_of
+from compartmental.native import Floats, System, system_of
 from compartmental.plugin import Network, require_memory
 from compartmental_plugins.ode import workspace
 from compartmental_plugins.ode.options import OdeOptions
 from compartmental_plugins.ode.rhs import jacobian_rows, trial_rhs
 from compartmental_plugins.ode.switching import Conditions
-from compartmental_plugins.ode.workspace import DEGREE, NEXT, NOW, Array, OdeWorkspace, Scalars
+from compartmental_plugins.ode.workspace import DEGREE, NEXT, NOW, OdeWorkspace, Scalars
 
 _RTOL = 1e-10
 """Tighter than the native default, because multistep methods pile up more error."""
@@ -101,14 +101,14 @@ class Integrator:
         ode["reached"], ode["h"] = solver.t, h if solver.t < ode["end"] else max(h, ode["h"])
         return self.finite
 
-    def _derivative(self, t: float, y: Array) -> Array:
+    def _derivative(self, t: float, y: Floats) -> Floats:
         self.y[workspace.TRIAL] = y
         if trial_rhs(self.system, self.work, self.ode, self.conditions, float(t)):
             return self.k[workspace.LAST].copy()
         self.finite = False
         return np.zeros_like(y)
 
-    def _jacobian(self, t: float, y: Array) -> Any:
+    def _jacobian(self, t: float, y: Floats) -> Any:
         self._derivative(t, y)
         system = self.system
         size = self.work.size

@@ -9,13 +9,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from compartmental import CompartmentalError, native
+from compartmental.native import Floats
 from compartmental.plugin import Network, Paths
 from compartmental_plugins.ode import workspace
 from compartmental_plugins.ode.options import DEFAULT_RTOL, OdeOptions
 from compartmental_plugins.ode.pulses import new_pulses
 from compartmental_plugins.ode.stepping import after_events, begin, step
 from compartmental_plugins.ode.switching import new_conditions
-from compartmental_plugins.ode.workspace import RK4, Array, OdeWorkspace, Scalars
+from compartmental_plugins.ode.workspace import RK4, OdeWorkspace, Scalars
 
 if TYPE_CHECKING:
     from compartmental_plugins.ode.scipy_steps import Integrator
@@ -30,7 +31,7 @@ _one_integrator = threading.Lock()
 """LSODA has global state in some versions of SciPy, and the others hold the GIL anyway."""
 
 
-def solve(network: Network, frames: Array, options: OdeOptions) -> Paths:
+def solve(network: Network, frames: Floats, options: OdeOptions) -> Paths:
     idle = _idle.setdefault(network, [])
 
     def make_solver() -> OdeSolver:

@@ -23,7 +23,7 @@ from compartmental.native import (
     recompute,
 )
 from compartmental.plugin import Network
-from compartmental_plugins.ode.workspace import Array, OdeWorkspace, Scalars
+from compartmental_plugins.ode.workspace import OdeWorkspace, Scalars
 
 NONE, ALL = -1, -2
 NODES = np.array([0, 1e-6, *np.arange(1, 8) / 8, 1 - 1e-6, 1])
@@ -87,7 +87,7 @@ def new_conditions(network: Network, jumps: Discontinuities, frame_size: int) ->
     )
 
 
-def _reads_smooth_values(network: Network, jumps: Discontinuities) -> Array:
+def _reads_smooth_values(network: Network, jumps: Discontinuities) -> Floats:
     """Whether to hold each condition. One that reads only other conditions, as
     `(A > 0) + (B > 0) == 2` does, follows from them and is not held."""
     reads = network.reads

@@ -14,8 +14,6 @@ import numpy as np
 from compartmental.native import Case, FloatRows, Floats, Integers, Record
 from compartmental.plugin import Network
 
-Array = np.ndarray[Any, Any]
-
 DEGREE = 7
 BLOCK = 4
 """Rows are padded to a multiple of this many unknowns."""

@@ -13,8 +13,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from compartmental.native import (
     Run,
     System,
@@ -55,9 +53,9 @@ _FIRED, _LEFT_RANGE = -1.0, -2.0
 def step(system: System, run: Run, work: RejectionWorkspace, end: float) -> None:
     frame = run.frame
     window = pointer_to(work.window)
-    allowed = np.int64(work.max_events)
+    allowed = int(work.max_events)
     for count in run.counts:
-        allowed -= np.int64(count)
+        allowed -= int(count)
     if not run.carry[0]:
         window[SHORT_WINDOWS] = 0
         run.carry[0] = _STALE
