@@ -1,5 +1,7 @@
 """Forecasts, nowcasts and derived quantities of a model whose expected count is `k` a day."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,8 @@ from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.read.fit_file import read_fit
 from compartmental.fitting.results.derived import derive
 from compartmental.fitting.results.predictions import Predictions
+from compartmental.fitting.results.output import checked_folder
+from tests.conftest import ROOT
 from tests.fitting.clock import CLOCK
 
 WEEKENDS = "if(mod(t, 7) > 5 or mod(t, 7) == 0, 0.5, 1)"
@@ -173,14 +177,14 @@ def test_a_fit_gives_a_nowcast_derived_quantities_and_samples(tmp_path):
     assert growing == approx(100 * stats.norm.cdf(1 / sd), abs=8)
 
 
-def test_the_nowcast_of_overdispersed_counts_learns_from_the_part_that_is_published():
-    """The exact conditional distribution of the final count comes from Bayes' rule."""
+def test_the_nowcast_of_overdispersed_counts_adds_a_thinned_count():
+    """Half of a negative binomial count is still to come."""
     series = {"truncation": [0.5, 0.5], "noise": "negative-binomial", "dispersion": 4}
     file = source({"t": [1, 2], "cases": [100, 90]}, data={"as_of": 2}, series=series)
     (nowcast,) = Predictions(read_fit(file), Estimate({"k": 100.0}, {}, 0.0)).nowcasts
-    final = np.arange(2000)
-    weights = stats.nbinom.pmf(final, 4, 4 / 104) * stats.binom.pmf(90, final, 0.5)
-    exact = stats.rv_discrete(values=(final, weights / weights.sum()))
+    counts = np.arange(900)
+    weights = stats.binom.pmf(counts[:, None], counts, 0.5) @ stats.nbinom.pmf(counts, 4, 4 / 104)
+    exact = stats.rv_discrete(values=(90 + counts, weights / weights.sum()))
     assert nowcast.ends.tolist() == [2]
     assert nowcast.draws.mean() == approx(exact.mean(), rel=0.01)
     assert nowcast.draws.std() == approx(exact.std(), rel=0.05)
@@ -208,3 +212,13 @@ def test_weekday_factors_are_recovered():
     assert result.estimates["k"] == approx(200, rel=1e-3)
     assert result.weekday["factor"].to_numpy() == approx(factors, rel=1e-3)
     assert result.weekday["day"].iloc[[0, 6]].tolist() == ["Monday", "Sunday"]
+
+
+def test_the_stored_nowcast_opens(tmp_path):
+    """Its counts are 200 a day, times the factors of the days and the shares that are published."""
+    samples = ROOT / "tests" / "samples"
+    stored = shutil.copytree(samples / "nowcast", tmp_path / "nowcast")
+    checked_folder(read_fit(samples / "nowcast.yaml"), stored)
+    assert quantile(pd.read_csv(stored / "nowcast.csv"))[21] == approx(100, rel=0.1)
+    assert pd.read_csv(stored / "weekday.csv")["factor"].iloc[-1] == approx(0.5, rel=0.05)
+    assert cm.load(stored / "model.yaml").parameters["k"] == approx(200, rel=0.01)

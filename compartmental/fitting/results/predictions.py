@@ -31,6 +31,8 @@ _MOST_NUMBERS = 20_000_000
 _MOST_FILTERS = 200
 _COMPLETE = 0.999
 """A row needs no nowcast if this fraction of its final count is expected to be in the data."""
+_CLOSED_UNDER_THINNING = ("poisson", "negative-binomial")
+"""A random share of such a count has the same family, and the same dispersion."""
 
 
 @dataclass(frozen=True)
@@ -179,7 +181,11 @@ def _nowcast(
     simulated: SimulatedRows,
     random: np.random.Generator,
 ) -> PredictedRows:
-    """The count so far, plus a draw of the part that is still to be published."""
+    """The count so far, plus a draw of the part that is still to be published.
+
+    That draw ignores how far the count so far is from its own expected value. Real waits vary from
+    day to day, so a high count may only mean that its reports came early.
+    """
     is_final = series.kinds == RowKind.FINAL
     final = simulated.expected[:, is_final]
     published = simulated.expected[:, series.kinds == RowKind.PUBLISHED]
@@ -191,15 +197,8 @@ def _nowcast(
     observed = own.observed[first:]
     missing = np.maximum(final - published, 0)
     with np.errstate(all="ignore"):
-        if own.signal.noise == "poisson":
-            rest = own.draw(random, RowDistribution(missing, {}))
-        elif own.signal.noise == "negative-binomial":
-            # The two parts share one gamma-distributed factor, which the first part informs.
-            dispersion = parameters["dispersion"]
-            mean = np.where(
-                missing > 0, missing * (dispersion + observed) / (dispersion + published), 0
-            )
-            rest = own.draw(random, RowDistribution(mean, {"dispersion": dispersion + observed}))
+        if own.signal.noise in _CLOSED_UNDER_THINNING:
+            rest = own.draw(random, RowDistribution(missing, parameters))
         else:
             rest = np.where(final > 0, missing / final, 0) * simulated.seen[:, is_final][:, first:]
             rest = np.round(rest) if own.noise.counts else rest
