@@ -13,8 +13,8 @@ from compartmental.fitting.api import check_fit
 from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.read.fit_file import read_fit
 from compartmental.fitting.results.derived import derive
-from compartmental.fitting.results.predictions import Predictions
 from compartmental.fitting.results.output import checked_folder
+from compartmental.fitting.results.predictions import Predictions
 from tests.conftest import ROOT
 from tests.fitting.clock import CLOCK
 

@@ -179,7 +179,7 @@ def plot_fit(predictions: Predictions, derived: Sequence[PredictedRows], model: 
         title = each.series.title
         note = ""
         if title in probabilities:
-            note = f"probability of growth at the last date: {_percentage(probabilities[title])}"
+            note = f"probability of growth {_percentage(probabilities[title])}"
         bands = Bands(title, each.ends, each.quantiles(levels))
         curves.append(DerivedCurve(bands, is_reproduction_number(each.series.signal), note))
     content = FitFigure(

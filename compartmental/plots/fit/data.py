@@ -132,21 +132,21 @@ def _limit_height(ax: Axes, past: Array, future_medians: Array) -> None:
     top = np.clip(1.2 * np.nan_to_num(future_medians).max(initial=0), 2 * highest, 3 * highest)
     if ax.dataLim.y1 > 1.25 * top:
         ax.set_ylim(-0.03 * top, top)
-        ax.set_title("the band goes on above", fontsize=8, loc="right", color=FAINT)
+        ax.set_title("band cut off", fontsize=8, loc="right", color=FAINT)
 
 
 def _draw_derived(ax: Axes, setup: Setup, curve: DerivedCurve) -> None:
     bands = curve.bands
     until = setup.likelihood.until
-    draw_bands(ax, bands.times, bands.quantiles, _GREEN)
-    ax.set_title(_intervals(setup.settings.level), fontsize=8, loc="right", color=FAINT)
+    name = f"derived, {_intervals(setup.settings.level)}"
+    draw_bands(ax, bands.times, bands.quantiles, _GREEN, name)
     if curve.is_reproduction_number:
         ax.axhline(1, color=INK, lw=1, ls="--")
     is_past = bands.times <= until
     if not is_past.all():
         ax.axvline(until, color=FAINT, lw=0.8, ls=":")
         _limit_height(ax, bands.quantiles[3, is_past], bands.quantiles[2, ~is_past])
-    title = f"{bands.name}\n{curve.note}" if curve.note else bands.name
+    title = f"{bands.name}: {curve.note}" if curve.note else bands.name
     ax.set_title(plain(title), fontsize=10, loc="left")
 
 
@@ -162,7 +162,7 @@ def _draw_prediction(ax: Axes, bands: Bands, colour: str, level: float) -> None:
         bands.times,
         bands.quantiles,
         colour,
-        f"{bands.name}: {_intervals(level)}",
+        f"{bands.name}, {_intervals(level)}",
         marker="." if len(bands.times) < 3 else "",
     )
     if len(bands.times) == 1:  # a band over one time has no width
@@ -170,7 +170,7 @@ def _draw_prediction(ax: Axes, bands: Bands, colour: str, level: float) -> None:
 
 
 def _intervals(level: float) -> str:
-    return f"median, 50% and {level * 100:g}%"
+    return f"50% and {level * 100:g}%"
 
 
 def _draw_sizes(ax: Axes, panel: Panel, band_name: str) -> None:
