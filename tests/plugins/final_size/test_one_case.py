@@ -114,7 +114,7 @@ def test_stages_follow_ball_into_the_far_tail():
 
 def test_many_first_cases_in_several_phases():
     """A first case in E, P, A or H is a case of SIR with its own law of pressure."""
-    model = cm.loads(FIVE_PHASES).with_values(N=9, E=2, P=1, A=3, I=0, H=2)
+    model = cm.loads(FIVE_PHASES).with_values(N=16, S=8, E=2, P=1, A=3, I=0, H=2)
     np.testing.assert_allclose(size(model).probability, unreduced(model).probability, rtol=1e-12)
 
 
