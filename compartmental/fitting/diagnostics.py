@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from compartmental.expressions.evaluation import Array
@@ -15,9 +17,16 @@ _TAIL_SHARE = 0.5
 
 def diagnose(draws: Array) -> Diagnostics:
     """ArviZ's rank-normalised diagnostics of draws by chain, draw and unknown."""
+    by_unknown = np.moveaxis(np.asarray(draws, float), -1, 0)
+    return _diagnose(by_unknown.tobytes(), by_unknown.shape)
+
+
+@lru_cache(maxsize=1)
+def _diagnose(data: bytes, shape: tuple[int, ...]) -> Diagnostics:
+    """The draws on which a sampler stops are diagnosed again by the fit, so the last is cached."""
     from arviz_stats.base import array_stats
 
-    by_unknown = np.ascontiguousarray(np.moveaxis(draws, -1, 0))
+    by_unknown = np.frombuffer(data).reshape(shape).copy()
     with np.errstate(all="ignore"):
         r_hat = array_stats.rhat(by_unknown)
         bulk = array_stats.ess(by_unknown, method="bulk")

@@ -72,7 +72,7 @@ class FitTarget(Objective):
     def why_no_gradient(self) -> str:
         """A clause that says why there is no gradient; empty if there is one."""
         try:
-            self._density  # noqa: B018 (compiles it)
+            self.density  # noqa: B018 (compiles it)
         except NoGradient as reason:
             return str(reason)
         return ""
@@ -83,8 +83,9 @@ class FitTarget(Objective):
 
         return TracedPrior(self.prior)
 
-    def native_density(self) -> NativeDensity:
-        """A new native density with its own workspace. Raises `NoGradient` if there is none."""
+    @cached_property
+    def density(self) -> NativeDensity:
+        """The native log-density and gradient. Raises `NoGradient` if there is none."""
         from compartmental.fitting.density import NativeDensity
 
         return NativeDensity(self.likelihood_gradient, self.traced_prior)
@@ -92,10 +93,6 @@ class FitTarget(Objective):
     @cached_property
     def likelihood_gradient(self) -> Gradient:
         return self.likelihood.differentiate(self.keys)
-
-    @cached_property
-    def _density(self) -> NativeDensity:
-        return self.native_density()
 
     @cached_property
     def typical_point(self) -> Array:
@@ -133,7 +130,7 @@ class FitTarget(Objective):
     def gradient(self, points: Array) -> tuple[Array, Array]:
         if self.why_no_gradient:
             raise CompartmentalError(f"there is no gradient: {self.why_no_gradient}")
-        return self._density(points)
+        return self.density(points)
 
     def check_gradient(self, values: Array) -> None:
         """Warn if the differentiated likelihood differs from the backend's own at these values."""

@@ -25,9 +25,13 @@ _MOST_ITERATIONS = 200
 _MOST_OUTER_ITERATIONS = 40
 _OUTER_TOLERANCE = 0.01
 """The search over the outer unknowns ends when it expects to gain less than this."""
-_STENCIL = 0.3
+_STENCIL = 0.1
 """The step for differences of the log-determinant, in standard deviations."""
 _MOST_PAIRED_AXES = 5
+_CHORD_STEPS = 4
+_CHORD_TOLERANCE = 2e-3
+"""Near a conditional mode, a few steps with its Hessian usually find the next one to within this
+many standard deviations. If they do not, Newton's method is run in full."""
 
 
 @dataclass(frozen=True)
@@ -164,8 +168,12 @@ def _log_determinant_derivatives(
 
     def at(moves: Array) -> Array:
         points = mode.point + moves @ response.T
-        for _ in range(3):
-            points = points + mode.curvature.steps(density.costs(points)[1])
+        starts = points.copy()
+        for _ in range(_CHORD_STEPS):
+            points += mode.curvature.steps(density.costs(points)[1])
+        distances = np.linalg.norm(density.costs(points)[1] @ basis, axis=1)
+        for row in np.flatnonzero(~(distances < _CHORD_TOLERANCE)):
+            points[row] = conditional_mode(density, mode, starts[row]).point
         return np.array([np.linalg.slogdet(density.hessian(x, basis))[1] / 2 for x in points])
 
     count = len(steps)

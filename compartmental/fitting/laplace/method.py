@@ -12,7 +12,7 @@ from compartmental.fitting.laplace.approximation import (
     conditional_mode,
     marginal_cost,
 )
-from compartmental.fitting.laplace.newton import SmoothDensity
+from compartmental.fitting.laplace.newton import Mode, SmoothDensity
 from compartmental.fitting.laplace.whitening import fit_whitening
 from compartmental.fitting.target import FitTarget
 from compartmental.plugin.method import FitSettings, Inference
@@ -27,7 +27,8 @@ _MOST_EXCESS = 1.0
 unknown. Such draws fit the data worse than the posterior's do."""
 _MOST_IMPOSSIBLE = 0.02
 _COMPARABLE_MODE = 3.0
-_CORRECTION_DRAWS = 100
+_DIFFERENCE = 0.3
+"""The step for second differences of the gradient, in standard deviations."""
 _MOST_DIFFERENCED = 20
 """The limit on the unknowns if the gradient must come from finite differences."""
 
@@ -41,7 +42,7 @@ def laplace(target: FitTarget, settings: FitSettings) -> Inference:
         normals = random.standard_normal((settings.draws, len(target.keys)))
         points = _points(target, found, rescalings, normals, random)
         if len(found.mode.curvature.axes):
-            points += _mean_correction(density, found, points[:_CORRECTION_DRAWS])
+            points += _mean_correction(density, found.mode)
         logs = target.gradient(points)[0] if target.has_gradient else target.log_density(points)
     possible = logs > -np.inf
     if not possible.any():
@@ -131,29 +132,19 @@ def _points(
     return whitening.points(target, whitened)
 
 
-def _mean_correction(density: SmoothDensity, found: Approximation, points: Array) -> Array:
-    """The shift of the latent unknowns that maximises the mean log-density of some draws.
+def _mean_correction(density: SmoothDensity, mode: Mode) -> Array:
+    """The distance from the conditional mode of the latent unknowns to their conditional mean.
 
     Growth compounds, so a walk whose draws are centred on its mode overshoots the data on average.
-    This is the variational correction of the mean (van Niekerk and Rue 2024).
+    To second order, the mean is one Newton step away along the mean gradient of the normal
+    distribution. That mean gradient is a sum of second differences, one along each axis.
     """
-    costs, gradients = density.costs(points)
-    usable = costs < np.quantile(costs, 0.95, method="lower")
-    points, costs, gradients = points[usable], costs[usable], gradients[usable]
-    shift = np.zeros(points.shape[1])
-    length = 1.0
-    for _ in range(8 if len(points) else 0):
-        step = length * found.mode.curvature.steps(gradients.mean(axis=0)[None])[0]
-        trial_costs, trial_gradients = density.costs(points + shift + step)
-        gain = costs.mean() - trial_costs.mean()
-        if not gain > 0:
-            length /= 3
-            continue
-        shift += step
-        costs, gradients = trial_costs, trial_gradients
-        if gain < 0.05:
-            break
-    return shift
+    moves = _DIFFERENCE * mode.curvature.basis(len(mode.point)).T
+    costs, gradients = density.costs(mode.point + np.vstack([moves, -moves]))
+    if not np.isfinite(costs).all():
+        return np.zeros(len(mode.point))
+    mean_gradient = (gradients - mode.gradient).sum(axis=0) / (2 * _DIFFERENCE**2)
+    return np.asarray(mode.curvature.steps(mean_gradient[None])[0])
 
 
 def _doubts(found: Approximation, rescaling: float, excess: float, impossible: float) -> list[str]:

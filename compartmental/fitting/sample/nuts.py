@@ -32,12 +32,14 @@ _METRIC_ROUNDS = (40, 60)
 _TUNING_STEPS = 40
 """The steps in a round that tunes only the step size."""
 _TRANSIENT_STEPS = 10
-_ACCEPTANCE_RATE = 0.8
+_ACCEPTANCE_RATE = 0.9
 """The step size is tuned to this."""
-_MOST_HALVINGS = 3
-"""How often the step size may be halved because too many transitions diverge."""
+_REDUCTIONS = (0.75, 0.7, 0.5, 0.5)
+"""The factors on the step size, one for each time that too many transitions diverge."""
 _MOST_DIVERGENT = 0.002
 """The share of the transitions that may diverge without a warning."""
+_FIRST_CHUNK = 100
+"""The first chunk is short, so that little is lost if it shows the step size to be too large."""
 _LONGEST_CHUNK = 500
 
 
@@ -55,7 +57,7 @@ class NutsSampler:
         self.whitening = fit_whitening(target, approximation.mode.point, root @ root.T)
         self.metric = Metric.identity(len(root))
         self.step_size = 0.5 * len(root) ** -0.25
-        self.halvings = 0
+        self.reductions = list(_REDUCTIONS)
         self.steps = 0
         self.rounds = 0
         """How many times the chains have been extended, which keeps their seeds distinct."""
@@ -100,20 +102,19 @@ class NutsSampler:
     def next_chunk(self, share: float) -> int:
         """At first enough for `draws`, and then a little more than the diagnostics ask for."""
         if not self.steps:
-            return max(-(-self.settings.draws // self.settings.chains), 100)
+            return max(-(-self.settings.draws // self.settings.chains), _FIRST_CHUNK)
         return int(self.steps * np.clip(1.1 / max(share, 1e-9) - 1, 0.2, 2))
 
     def advance(self, steps: int, later: int) -> None:
         wanted = self.steps + steps
         while self.steps < wanted:
-            count = min(wanted - self.steps, _LONGEST_CHUNK)
+            count = min(wanted - self.steps, _LONGEST_CHUNK if self.steps else _FIRST_CHUNK)
             self.chunks.append(self._run(count, is_tuning=False, later=later))
             del self.chunks[-1]["gradients"]
             self.steps += count
-            if self._diverges() and self.halvings < _MOST_HALVINGS:
+            if self._diverges() and self.reductions:
                 # Start again with smaller steps, which can follow a sharper curvature.
-                self.halvings += 1
-                self.step_size /= 2
+                self.step_size *= self.reductions.pop(0)
                 self.chunks = []
                 self.steps = 0
 
@@ -215,7 +216,7 @@ class NutsChain:
             last_momenta=np.zeros((MOST_DOUBLINGS + 2, size)),
             momentum_sums=np.zeros((MOST_DOUBLINGS + 2, size)),
         )
-        self.density = target.native_density()
+        self.density = target.density
         self._arguments = (
             maps,
             dispersions,
@@ -257,6 +258,7 @@ def nuts_steps(
     linear = Metric(**metric)
     chain = NutsChain(target, Whitening(**whitening), linear, seed)
     chain.move_to(linear.positions(start))
+    too_stiff_before = chain.density.too_stiff
     positions = np.empty((steps, len(start)))
     gradients = np.empty((steps, len(start)))
     statistics = np.empty((steps, len(STATISTICS)))
@@ -268,11 +270,11 @@ def nuts_steps(
         gradients[step] = chain.state.gradient
         statistics[step] = chain.state.statistics
         if is_tuning:
-            change = 1.5 * (statistics[step, accepted] - _ACCEPTANCE_RATE) / (step + 1) ** 0.5
+            change = 2 * (statistics[step, accepted] - _ACCEPTANCE_RATE) / (step + 1) ** 0.5
             log_step_sizes[step + 1] = log_step_sizes[step] + change
     return dict(zip(STATISTICS, statistics.T, strict=True)) | {
         "whitened": linear.whitened(positions),
         "gradients": linear.whitened_gradients(gradients),
         "step_size": math.exp(log_step_sizes[steps // 2 :].mean()),
-        "too_stiff": chain.density.too_stiff,
+        "too_stiff": chain.density.too_stiff - too_stiff_before,
     }
