@@ -42,7 +42,7 @@ class Ode:
         columns = np.arange(len(structure.counters))
         change = sparse.csc_array(sparse.diags_array(1.0 * moving) @ structure.stoichiometry)
         rates = partial(structure.rates.values, frame, 0.0, settings=None)
-        slopes = partial(structure.rates.slopes, frame, 0.0, settings=None, columns=columns)
+        slopes = partial(structure.rates.derivatives, frame, 0.0, settings=None, columns=columns)
         return Ode(change, rates, slopes, moving)
 
     def whole(self, x: Array) -> Array:
