@@ -1,14 +1,13 @@
 # After the fit: compartmental study examples/forecast/scenarios.yaml --out scenarios
 name: what closing would do
 description: >
-  Outbreaks from the fitted posterior, with and without six weeks of measures. Each runs from the
-  start, so unlike the forecast it does not pass through the cases that were seen.
+  The fitted outbreak, continued from the last observation with and without six weeks of measures.
 
 model: fitted/model.yaml
 backend: ssa
 options: {runs: 5}
 seed: 1
-sample: {from: fitted, draws: 200, resume: false}
+sample: {from: fitted, draws: 200, resume: true}
 
 scenarios:
   no measures: {}

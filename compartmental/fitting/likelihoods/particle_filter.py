@@ -22,6 +22,7 @@ from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.likelihoods.filter_run import FilterPredictions, FilterRun
 from compartmental.fitting.likelihoods.filter_schedule import FilterSchedule
+from compartmental.fitting.likelihoods.genealogy import Genealogy
 from compartmental.fitting.likelihoods.hidden import DataPass, HiddenLikelihood
 from compartmental.fitting.priors.hidden_steps import HiddenSteps, ParticleWalks
 from compartmental.memory import available_cores, require_memory
@@ -96,8 +97,17 @@ class ParticleFilter(HiddenLikelihood):
     def _walk_slots(self) -> dict[str, int]:
         return self.hidden_steps.slots(compile_model(self.watched)) if self.hidden_steps else {}
 
-    def follow(self, values: Mapping[str, float], seed: int = 0, draws: int = 0) -> DataPass:
-        """The random numbers depend on the file's seed, on `seed` and on the values."""
+    def follow(
+        self,
+        values: Mapping[str, float],
+        seed: int = 0,
+        draws: int = 0,
+        genealogy: Genealogy | None = None,
+    ) -> DataPass:
+        """The random numbers depend on the file's seed, on `seed` and on the values.
+
+        A `genealogy` is given each particle's frame and counts at each time of the grid.
+        """
         network, frame = self.start(values)
         point = repr([self.seed, seed, *sorted(values.items())]).encode()
         seed = int.from_bytes(hashlib.sha256(point).digest()[:7])
@@ -116,6 +126,9 @@ class ParticleFilter(HiddenLikelihood):
                 run.raise_failure()
                 if predictions:
                     predictions.draw(run)
+                if genealogy:
+                    runs = run.particles.runs
+                    genealogy.record(np.hstack([runs.frames, runs.counts]))
                 log_weights = run.weigh()
                 if log_weights is None:
                     continue
@@ -128,6 +141,8 @@ class ParticleFilter(HiddenLikelihood):
                 found.logs[run.observed_rows[0].column] = log_likelihood
                 if predictions:
                     predictions.follow_resampling(run)
+                if genealogy:
+                    genealogy.follow_resampling(run.particles.ancestors())
             if walks:
                 found.walks = walks.paths(run.particles.runs.frames)
         if predictions:

@@ -15,12 +15,14 @@ from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.read.fit_file import Setup
 from compartmental.fitting.results import output, tables
 from compartmental.fitting.results.derived import derive
+from compartmental.fitting.results.ensemble import ensemble, has_ensemble
 from compartmental.fitting.results.hub import hub_table, quantile_forecast
 from compartmental.fitting.results.models import fitted_model, whole_model
 from compartmental.fitting.results.posterior_file import write_posterior
 from compartmental.fitting.results.predictions import PredictedRows, Predictions
 from compartmental.fitting.results.report import plot_fit, report
 from compartmental.plots.figures import save_figure
+from compartmental.results.files import write_netcdf
 from compartmental.spec.model import Model
 from compartmental.workflow.output_folder import write_table
 
@@ -153,6 +155,8 @@ class Fit:
             writers[output.LATER_STEPS] = partial(
                 write_table, output.draws_table(found.draws, later)
             )
+        if has_ensemble(setup, found):
+            writers[output.ENSEMBLE] = partial(write_netcdf, ensemble(setup, found))
         for name, is_written in output.prediction_files(setup).items():
             if is_written:
                 writers[name] = partial(write_table, getattr(self, name.removesuffix(".csv")))

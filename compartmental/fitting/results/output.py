@@ -18,6 +18,7 @@ import pandas as pd
 from compartmental.files.writing import write_text
 from compartmental.fitting.estimate import Draws, Estimate
 from compartmental.fitting.read.fit_file import FORMAT, Setup
+from compartmental.fitting.results.ensemble import walk_records
 from compartmental.fitting.results.tables import estimated_weekdays
 from compartmental.results.provenance import versions
 from compartmental.spec.model import Model
@@ -25,12 +26,14 @@ from compartmental.workflow.output_folder import OutputFolder, digest, output_fo
 
 RECORD, MODEL, WHOLE_MODEL = "fit.json", "model.yaml", "model-whole.yaml"
 LATER_STEPS = "forecast_steps.csv"
+ENSEMBLE = "ensemble.nc"
 FILES = (
     *("estimates.csv", MODEL, WHOLE_MODEL, "fit.png", "predictions.csv", "profiles.csv"),
     *(
         "draws.csv",
         LATER_STEPS,
         "posterior.nc",
+        ENSEMBLE,
         "forecast.csv",
         "forecast_samples.csv",
         "nowcast.csv",
@@ -53,6 +56,9 @@ def checked_folder(setup: Setup, out: str | os.PathLike[str]) -> OutputFolder:
         unwritten += ["draws.csv", "posterior.nc"]
     if not (setup.forecast and any(each.walk for each in setup.unknowns)):
         unwritten.append(LATER_STEPS)
+    could_draw = setup.needs_draws and not setup.settings.is_posterior
+    if not (could_draw or setup.likelihood.has_hidden_state):
+        unwritten.append(ENSEMBLE)
     folder.check(name for name in FILES if name not in unwritten)
     return folder
 
@@ -166,6 +172,7 @@ def write_record(setup: Setup, result: Estimate, path: Path) -> None:
         "settings": settings,
         "fit": setup.document.plain(),
         "model": likelihood.model.to_yaml(),
+        "walks": walk_records(setup),
         "inputs": setup.inputs,
         "versions": fit_versions(setup),
         "files": {name: digest(file) for name in FILES if (file := path.with_name(name)).exists()},
