@@ -112,27 +112,29 @@ def test_a_scenario_that_sets_an_initial_count_gets_a_warning(deterministic):
         read_study(resumed(deterministic, options={"until": 9}, scenarios={"more": {"X": 70}}))
 
 
-def test_a_stochastic_fit_goes_on_from_the_state_that_the_data_show(tmp_path):
-    """Every death is seen, so each path has the data as its past, and 22 are left at the end."""
-    counts = [15, 5, 12, 6]
-    series = {"incidence": "death", "noise": "none"}
+def test_a_stochastic_fit_goes_on_from_the_state_that_the_data_show(tmp_path, monkeypatch):
+    """Every death is seen a day later, so each path has the data as its past."""
+    monkeypatch.setattr("compartmental.fitting.results.ensemble._MOST_FILTERS", 5)
+    monkeypatch.setattr("compartmental.fitting.results.predictions._MOST_FILTERS", 5)
+    counts = [0, 8, 12, 11, 8]
+    series = {"incidence": "death", "delay": 1, "noise": "none"}
     model = DECAY | {"stages": {"death": 2}}
-    more = {"backend": "ssa", "particles": 300, "estimate": {"k": [0.25, 0.35]}, "ess": 10}
+    more = {"backend": "ssa", "particles": 300, "estimate": {"k": [0.25, 0.35]}, "starts": 1}
     with pytest.warns():
         fitted(tmp_path, counts, series, model, method="posterior", max_iterations=20, **more)
     study = resumed(
         tmp_path,
-        20,
+        10,
         backend="ssa",
-        options={"until": 6, "runs": 2},
-        series={"deaths": {"incidence": "death", "every": 1}},
+        options={"until": 7, "runs": 2},
+        series={"deaths": {"incidence": "death", "delay": 1, "every": 1}},
         outcomes={"left": "at(X, 4)"},
         quantiles=[0, 1],
     )
     result = cm.study(study, workers=1)
-    assert (result.left == 22).all()
-    assert (counts == result.deaths[:4].values.T).all()
-    assert np.ptp(result.deaths[4].values) > 0
+    assert (result.left == 21).all()
+    assert (result.deaths[:5].values.T == counts).all()
+    assert (np.ptp(result.deaths[5:].values, axis=1) > 0).all()
 
 
 def test_the_genealogy_of_particles_is_the_same_after_pruning(monkeypatch):

@@ -127,8 +127,7 @@ class ParticleFilter(HiddenLikelihood):
                 if predictions:
                     predictions.draw(run)
                 if genealogy:
-                    runs = run.particles.runs
-                    genealogy.record(np.hstack([runs.frames, runs.counts]))
+                    genealogy.record(_frames_and_counts(run.particles.runs))
                 log_weights = run.weigh()
                 if log_weights is None:
                     continue
@@ -143,6 +142,10 @@ class ParticleFilter(HiddenLikelihood):
                     predictions.follow_resampling(run)
                 if genealogy:
                     genealogy.follow_resampling(run.particles.ancestors())
+            if genealogy:  # with a delay, the last row is weighed before its time
+                for time in self.grid[len(run.schedule.stops) :].tolist():
+                    run.particles.stepper.advance(run.particles.runs, time)
+                    genealogy.record(_frames_and_counts(run.particles.runs))
             if walks:
                 found.walks = walks.paths(run.particles.runs.frames)
         if predictions:
@@ -245,3 +248,7 @@ class ParticleFilter(HiddenLikelihood):
         assert self.solver.backend.stepper is not None
         stepper: Stepper = self.solver.backend.stepper(network, self.options)
         return stepper
+
+
+def _frames_and_counts(runs: Runs) -> Array:
+    return np.hstack([runs.frames, runs.counts])
