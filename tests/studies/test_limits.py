@@ -44,7 +44,7 @@ def test_files_with_distant_dates_open_in_xarray(start, tmp_path, no_report):
 
 def test_a_sweep_of_two_names_is_drawn_without_its_failed_points():
     model = {"extends": "sir", "parameters": {"x": 0, "y": 0}}
-    model["compartments"] = {"S": "97 * (1 - x - y)", "R": "97 * (x + y)"}
+    model["compartments"] = {"S": "99 * (1 - x - y)", "R": "99 * (x + y)"}
     shares = [0, 0.4, 0.8]
     results = run_study(
         {"model": model, "sweep": {"x": shares, "y": shares}}, None, None, 1

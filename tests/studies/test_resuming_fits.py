@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import compartmental as cm
@@ -133,7 +132,7 @@ def test_a_stochastic_fit_goes_on_from_the_state_that_the_data_show(tmp_path, mo
     )
     result = cm.study(study, workers=1)
     assert (result.left == 21).all()
-    assert (result.deaths[:5].values.T == counts).all()
+    assert result.deaths[:5].values.T.tolist() == [counts, counts]
     assert (np.ptp(result.deaths[5:].values, axis=1) > 0).all()
 
 
@@ -198,8 +197,13 @@ def test_with_no_change_a_study_agrees_with_the_forecast(tmp_path, backend, more
     study = resumed(
         tmp_path, 600, backend=backend, series={"deaths": series | {"every": 1}}, quantiles=levels
     )
-    result = cm.study(study, workers=1).deaths.sel(time=slice(13, 22)).values
-    table: pd.DataFrame = fit.forecast
-    expected = table.pivot(index="time", columns="quantile", values="value").to_numpy()
-    assert (result[:, ::2] - 1 <= expected).all()
-    assert (expected <= result[:, 1::2] + 1).all()
+    expected = fit.forecast.pivot(index="time", columns="quantile", values="value").to_numpy()
+
+    def agrees(**changes):
+        result = cm.study(study | changes, workers=1).deaths.sel(time=slice(13, 22)).values
+        return ((result[:, ::2] - 1 <= expected) & (expected <= result[:, 1::2] + 1)).all()
+
+    assert agrees()
+    if backend == "ode":
+        slower = {"interventions": {"measure": {"from": 12, "scale": {"k": 0.7}}}}
+        assert not agrees(model={"extends": study["model"], **slower})
