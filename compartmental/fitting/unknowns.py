@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -144,7 +143,7 @@ def first_guess(model: Model, unknown: Unknown) -> float:
     if unknown.guess is not None:
         return unknown.guess
     name, index = settable(definition_of(model), unknown.key)
-    values = ChainMap(model.compartments, model.parameters)  # type: ignore[arg-type]
+    values = model.compartments if name in model.compartments else model.parameters
     value = float(np.mean(np.asarray(values[name])[index])) if name in values else math.nan
     return value if unknown.low <= value <= unknown.high else unknown.between(0.5)
 

@@ -202,6 +202,7 @@ class Distribution:
 
     def support(self) -> tuple[Real, Real]:
         """The least and the greatest possible value. None is an infinite end."""
+        ends: tuple[Real, ...]
         if self.name in _FAMILIES:
             ends = _FAMILIES[self.name].support(**self.shapes)
         else:

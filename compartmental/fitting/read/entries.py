@@ -170,7 +170,9 @@ def _walk(key: str, node: Node, start: date | None) -> WrittenWalk:
     if not math.isfinite(every + first):
         node.fail(f"the walk of '{key}' has an infinite time", "Give finite `every` and `from`.")
     scale = read_field(WALK_KEYS["scale"], fields["scale"]) if "scale" in fields else "log"
-    formulas = {name: fields[name] for name in ("sd", "persistence", "mean") if name in fields}
+    formulas = {
+        name: each for name, each in fields.items() if name in ("sd", "persistence", "mean")
+    }
     return WrittenWalk(first, every, scale, formulas, node)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-from collections import ChainMap
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from graphlib import CycleError
@@ -326,10 +325,10 @@ def _check_priors(unknowns: list[Unknown]) -> None:
 def _warn_of_lost_detail(model: Model, unknowns: Iterable[Unknown]) -> None:
     """Warn where an unknown replaces a table over time, or strata that have different values."""
     definition = definition_of(model)
-    values = ChainMap(model.compartments, model.parameters)  # type: ignore[arg-type]
     remedy = "To keep its shape, multiply it by a new parameter and estimate that"
     for each in unknowns:
         name, index = settable(definition, each.key)
+        values = model.compartments if name in model.compartments else model.parameters
         if name in tabulated(definition):
             what = "a walk" if each.walk else "one number"
             message = f"'{name}' changes over time in the model, but the fit replaces it by {what}"
