@@ -12,11 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from compartmental.errors import CompartmentalError, warn
+from compartmental.errors import CompartmentalError
 from compartmental.expressions.evaluation import Array
 from compartmental.fitting.estimate import Estimate
 from compartmental.fitting.likelihoods.base import Likelihood, as_noisy
-from compartmental.fitting.likelihoods.series import SeriesLikelihood, reads_unknowns
 from compartmental.fitting.priors.coordinates import WALK_SCALES
 from compartmental.fitting.priors.hidden_steps import HiddenSteps, draw_step
 from compartmental.fitting.unknowns import Unknown, Walk
@@ -85,23 +84,6 @@ def with_walk_tables(model: Model, unknowns: Sequence[Unknown]) -> Model:
     for name, own in times.items():
         definition = with_step_table(definition, name, sorted(own))
     return Model(definition) if times else model
-
-
-def warn_of_walks_read_late(likelihood: SeriesLikelihood, unknowns: Sequence[Unknown]) -> None:
-    """Warn if `reporting` follows a walk and is read at the end of each row only by default."""
-    walked = [each.key for each in unknowns if each.walk]
-    signals = {id(each.signal): each.signal for each in likelihood.series} if walked else {}
-    for signal in signals.values():
-        if not signal.has_periods or signal.stay or "read_time" in signal.places:
-            continue
-        if reads_unknowns(signal.reporting, definition_of(likelihood.model), walked):
-            warn(
-                f"the `reporting` of '{signal.name}' follows a walk and is read at the end of each "
-                "row, so a row that ends as a step begins takes the value of that next step",
-                "Add `read_time: average` to apply it throughout each row, or confirm this with "
-                "`read_time: end`.",
-                signal.places.get("reporting"),
-            )
 
 
 def add_steps(

@@ -183,7 +183,7 @@ def test_what_cannot_be_estimated_is_refused(estimate, more, message):
 def test_a_reporting_walk_that_is_read_at_the_end_of_each_row_is_warned_of():
     entry = {"incidence": "arrival", "reporting": "seen", "noise": "poisson"}
     estimate = {"seen": {"between": [0, 1], "walk": {"every": 1, "sd": 0.1, "scale": "logit"}}}
-    with pytest.warns(cm.CompartmentalWarning, match="takes the value of that next step"):
+    with pytest.warns(cm.CompartmentalWarning, match="Add `read_time: average`"):
         read_fit(source(estimate, series={"y": entry}))
     log_p = cm.log_likelihood(source(estimate, series={"y": entry | {"read_time": "average"}}))
     expected = stats.poisson.logpmf([1, 2, 3], [0.2 * 1, 0.5 * 2, 0.9 * 2]).sum()

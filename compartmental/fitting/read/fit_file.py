@@ -28,7 +28,7 @@ from compartmental.fitting.read.method import check_method
 from compartmental.fitting.read.settings import FitSettings, read_settings
 from compartmental.fitting.read.weekday import with_weekday_unknowns
 from compartmental.fitting.unknowns import Unknown
-from compartmental.fitting.walks import add_steps, warn_of_walks_read_late
+from compartmental.fitting.walks import add_steps
 from compartmental.schemas.fields import FieldTable
 from compartmental.schemas.fit import FIT_KEYS
 from compartmental.schemas.tables import DATA_KEYS, TABLE_KEYS
@@ -157,8 +157,6 @@ def read_opened(opened: Opened, problems: Problems, to_fit: bool = True, label: 
             derived = read_derived(fields["derived"], likelihood.model, problems)
     problems.raise_any()
     assert likelihood is not None and given is not None and model is not None
-    if kind == "series":
-        warn_of_walks_read_late(cast(SeriesLikelihood, likelihood), unknowns)
     likelihood, unknowns = add_steps(likelihood, unknowns, settings.method)
     files = _inputs(document, given)
     setup = Setup(

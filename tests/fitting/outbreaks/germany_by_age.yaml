@@ -35,7 +35,7 @@ data:
   to: 2021-W09
 series:
   Todesfaelle[a in age]:
-    by: {age: Altersgruppe}
+    by: Altersgruppe
     incidence: outcome
     reporting: share[a] * fatality[a]
     noise: negative-binomial
