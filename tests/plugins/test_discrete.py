@@ -165,3 +165,15 @@ def test_a_batch_gives_each_row_its_own_bits_and_survives_a_failure():
         alone = batch(network, frames[[row]], DiscreteOptions(dt=0.01))
         np.testing.assert_array_equal(alone.states[0], paths.states[row])
         assert alone.peak_time[0] == paths.peak_time[row]
+
+
+def test_an_event_that_empties_a_compartment_but_for_rounding_leaves_zero():
+    model = cm.loads("""
+compartments: {X: 1e5 / 3}
+events:
+  empty: {at: 1, set: {X: X - X / 3 * 2 - X / 3}}
+""")
+    starts = np.linspace(1000.1, 97000.7, 25)
+    assert (starts - starts / 3 * 2 - starts / 3).min() < 0
+    for start in starts:
+        assert 0 <= cm.run(model, "discrete", times=[2], set={"X": start}).X.item() < 1e-9

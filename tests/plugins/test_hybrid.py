@@ -122,6 +122,7 @@ def test_a_particle_filter_gives_the_likelihood_of_a_closed_form():
     assert mean_agrees(ratios, 1) and not mean_agrees(ratios, 1.3)
 
 
+@pytest.mark.long
 def test_jumps_that_add_to_a_flow_give_shot_noise():
     """Arrivals at rate 3 add 0.5 to W, which decays at rate 1. In the long run W has the mean
     3 x 0.5 and the variance 3 x 0.5^2 / 2 (Campbell's theorem)."""
