@@ -190,16 +190,18 @@ def test_the_nowcast_of_overdispersed_counts_adds_a_thinned_count():
     assert nowcast.draws.std() == approx(exact.std(), rel=0.05)
 
 
-def test_the_derived_reproduction_number_is_that_of_the_formula():
-    lockdown = {"from": 3, "scale": {"beta": 0.5}}
-    more = {"model": {"extends": "sir", "interventions": {"lockdown": lockdown}}}
+@pytest.mark.parametrize("scale", [1, pytest.param(0.5, marks=pytest.mark.long)])
+def test_the_derived_reproduction_number_is_that_of_the_formula(scale):
+    lockdown = {"from": 3, "scale": {"beta": scale}}
+    changes = {"interventions": {"lockdown": lockdown}} if scale < 1 else {}
+    more = {"model": {"extends": "sir"} | changes}
     more |= {"estimate": {"beta": [0.1, 2]}}
     more |= {"derived": {"general": "reproduction_number", "written": "beta / gamma * S / N"}}
     file = source({"t": [2, 4, 6], "cases": 2}, series={"incidence": "infection"}, **more)
     general, written = derive(read_fit(file), Estimate({"beta": 0.8}, {}, 0.0))
     assert general.draws[0] == approx(written.draws[0], rel=1e-6)
     assert general.draws[0, 0] == approx(0.8 / 0.25 * 0.99)
-    assert general.draws[0, 3] < 0.8 / 0.25 / 2
+    assert general.draws[0, 3] < 0.8 / 0.25 * scale
 
 
 def test_weekday_factors_are_recovered():

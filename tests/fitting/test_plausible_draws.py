@@ -28,7 +28,7 @@ def test_a_skewed_likelihood_is_followed_without_chains():
     """With 6 cases in 3 days and a flat prior on its logarithm, the rate is gamma-distributed."""
     series = {"incidence": "case", "noise": "poisson"}
     draws = draws_at({"k": 2.0}, {"k": [0.01, 1000]}, [1, 3, 2], series, model=CLOCK)
-    assert draws.diagnostics is None
+    assert not draws.diagnostics
     exact = stats.gamma(6, scale=1 / 3)
     assert exact.cdf(np.quantile(draws.rows, LEVELS)) == approx(LEVELS, abs=0.025)
 
@@ -46,7 +46,7 @@ def test_a_ridge_is_covered_from_end_to_end():
 def test_a_few_filters_give_nearly_the_exact_posterior():
     series = {"incidence": "death", "noise": "none"}
     draws = draws_at({"mu": 0.3}, {"mu": [0.01, 3]}, DEATHS, series, model=DEATH, backend="ssa")
-    assert draws.diagnostics is None
+    assert not draws.diagnostics
     rates = np.geomspace(0.01, 3, 2000)
     cdf = np.cumsum(np.exp([deaths_log_likelihood(rate) for rate in rates]))
     reached = np.interp(np.quantile(draws.rows, LEVELS), rates, cdf / cdf[-1])

@@ -56,13 +56,13 @@ def test_a_fit_a_study_and_a_result_agree_and_a_week_is_the_sum_of_its_days(seed
     in_study = cm.study(study, workers=1)
     result = cm.run(cm.Model.from_dict(model), step=DAY / 64)
     in_result = cm.series(result, spaced(entries, DAY))
-    weeks = expected_in_fit(model, ENTRIES, {"t": DAY * np.array([7, 14])})
+    weeks = expected_in_fit(model, entries, {"t": DAY * np.array([7, 14])})
     for name, expected in days.items():
         # Only a distribution or an average depends on how finely the path is recorded.
         tolerance = (1e-5 if name in ("plain", "late", "ill") else 5e-3) * expected.max()
         assert_allclose(in_study[name].values.ravel()[-14:], expected, atol=tolerance, err_msg=name)
         assert_allclose(in_result[name].values[-14:], expected, atol=tolerance, err_msg=name)
-        if name in weeks:
+        if name in ENTRIES:
             summed = expected.reshape(2, 7).sum(axis=1)
             assert_allclose(weeks[name], summed, atol=7 * tolerance, err_msg=name)
 

@@ -138,7 +138,7 @@ def _limit_height(ax: Axes, past: Array, future_medians: Array) -> None:
 def _draw_derived(ax: Axes, setup: Setup, curve: DerivedCurve) -> None:
     bands = curve.bands
     until = setup.likelihood.until
-    name = f"derived, {_intervals(setup.settings.level)}"
+    name = f"derived: {_intervals(setup.settings.level)}"
     draw_bands(ax, bands.times, bands.quantiles, _GREEN, name)
     if curve.is_reproduction_number:
         ax.axhline(1, color=INK, lw=1, ls="--")
@@ -162,7 +162,7 @@ def _draw_prediction(ax: Axes, bands: Bands, colour: str, level: float) -> None:
         bands.times,
         bands.quantiles,
         colour,
-        f"{bands.name}, {_intervals(level)}",
+        f"{bands.name}: {_intervals(level)}",
         marker="." if len(bands.times) < 3 else "",
     )
     if len(bands.times) == 1:  # a band over one time has no width
@@ -170,7 +170,7 @@ def _draw_prediction(ax: Axes, bands: Bands, colour: str, level: float) -> None:
 
 
 def _intervals(level: float) -> str:
-    return f"50% and {level * 100:g}%"
+    return f"median, 50%, {level * 100:g}%"
 
 
 def _draw_sizes(ax: Axes, panel: Panel, band_name: str) -> None:
