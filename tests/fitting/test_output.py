@@ -63,7 +63,14 @@ def test_the_command_prints_and_writes(example, tmp_path, capsys):
     assert rows["expected"].values == approx(expected, rel=1e-6)
     band = negative_binomial(expected, values["k"]).interval(0.95)
     assert np.array_equal([rows["low"], rows["high"]], band)
-    assert set(cm.load(out / "model.yaml").parameters) == {"N", "I0", "beta", "gamma"}
+    assert set(cm.load(out / "model.yaml").parameters) == {
+        "N",
+        "I0",
+        "beta",
+        "gamma",
+        "k",
+        "reported",
+    }
 
 
 def test_the_record_repeats_the_fit(example, tmp_path, monkeypatch):

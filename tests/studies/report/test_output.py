@@ -253,6 +253,7 @@ def test_a_difference_is_shown_with_its_range_over_the_draws(write, tmp_path, ca
         assert "confidence interval" not in shown
 
 
+@pytest.mark.filterwarnings("ignore:the parameter 'N' is 100, but with the new 'I'")
 @pytest.mark.parametrize("key", ["I0", "I"])
 @pytest.mark.parametrize(("backend", "cases"), [("ssa", [1, 3]), ("ode", [1.2, 2.7])])
 def test_sampled_counts_are_rounded_where_individuals_are_counted(write, key, backend, cases):
