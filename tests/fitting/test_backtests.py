@@ -40,7 +40,7 @@ def source(data=None, places=("01", "06"), **more):
     return {
         "model": CLOCK | {"start": "2024-12-01"},
         "set": {"k": "rate * people", "people": 1},
-        "method": "maximum-likelihood",
+        "method": "laplace",
         "draws": 500,
         "estimate": {"rate": [10, 1000]},
         "data": {"file": table, "dates": "sunday-weeks", "vintage": "as_of"},

@@ -25,6 +25,8 @@ from compartmental.spec.time_tables import FileTable
 from compartmental.workflow.opening import Opened
 
 T = TypeVar("T")
+_SAME_ERRORS = 20
+"""If the first so many fits have the very same error, it is an error of the file."""
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,8 @@ def first_readable(read: Callable[[T], Setup], items: Iterable[T]) -> Setup:
             return read(item)
         except CompartmentalError as error:
             errors.append(error)
+        if len(errors) == _SAME_ERRORS and len({each.problems for each in errors}) == 1:
+            break
     raise errors[0]
 
 

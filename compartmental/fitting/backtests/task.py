@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import cast
 
 from compartmental.errors import CompartmentalError, CompartmentalWarning
@@ -33,9 +33,11 @@ class RefitTask:
     def perform(self, threads: int, registry: Registry) -> TaskResult:
         if self.setup is None:
             return TaskResult.failed(self, self.failure)
-        if self.setup.likelihood.is_noisy:
-            as_noisy(self.setup.likelihood).threads = threads
-        observed = cast(SeriesLikelihood, self.setup.likelihood).series
+        likelihood = cast(SeriesLikelihood, self.setup.likelihood)
+        if likelihood.is_noisy:
+            as_noisy(likelihood).threads = threads
+        elif hasattr(likelihood.options, "threads") and "threads" not in likelihood.solver.options:
+            likelihood.options = replace(likelihood.options, threads=threads)
         setup, found = estimate(self.setup)
         forecasts = [quantile_forecast(each) for each in Predictions(setup, found).forecasts]
         return TaskResult(
@@ -43,7 +45,7 @@ class RefitTask:
                 "forecasts": [asdict(each) for each in forecasts],
                 "baselines": [
                     baseline_quantiles(past.times, past.observed, len(forecast.ends))
-                    for past, forecast in zip(observed, forecasts, strict=True)
+                    for past, forecast in zip(likelihood.series, forecasts, strict=True)
                 ],
                 "start": setup.calendar and str(setup.calendar),
                 "hub": setup.hub and asdict(setup.hub),
