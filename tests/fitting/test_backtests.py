@@ -212,6 +212,13 @@ def test_a_wrong_file_is_one_error(change, message):
         cm.backtest(source() | change, workers=1)
 
 
+def test_a_place_with_no_population_fails_alone():
+    fit = source()
+    fit["each"]["file"].loc[1, "size"] = np.nan
+    with pytest.warns(cm.CompartmentalWarning, match="frame:3: '06' cannot be fitted.*people"):
+        check_fit(fit)
+
+
 def test_check_reads_every_place_and_a_likelihood_wants_one():
     with pytest.warns(cm.CompartmentalWarning, match="'99' cannot be fitted"):
         line = check_fit(source(places=["01", "99"]))

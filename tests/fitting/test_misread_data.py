@@ -132,6 +132,13 @@ def test_rows_that_are_longer_than_their_period(read):
         read(MONTHLY, days)
 
 
+def test_a_limit_at_the_end_of_the_calendar(read):
+    data = {"start": "2025-01-01", "to": "9999-12-31"}
+    assert len(read(daily([1, 2]), data).times) == 2
+    with refuses("end of the calendar"):
+        read(MONTHLY, data | {"dates": "months"})
+
+
 def test_the_remedy_for_uneven_rows_gives_the_right_lengths(read):
     with refuses("`dates: months`") as caught:
         read(MONTHLY, {"start": "2025-01-01"})

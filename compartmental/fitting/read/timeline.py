@@ -249,10 +249,11 @@ def _limit(
         return time, time
     earliest = calendar.moment(min(read.begins.min(), 0)) if read.calendar else None
     moment = table.date_of(node, read.period, key, earliest)
-    if moment.year == date.max.year:
-        node.fail(f"`{key}` is at the end of the calendar", "Remove it, or give a real date.")
     if read.period:
-        end = calendar.time(read.period.after(moment))
+        try:
+            end = calendar.time(read.period.after(moment))
+        except OverflowError:
+            node.fail(f"`{key}` is at the end of the calendar", "Remove it, or give a real date.")
         names_period = is_upper and period_start(read.period, text)
         return end, end if names_period else calendar.time(moment) + 1
     time = calendar.time(moment) + (_LAST_SECOND if is_upper and ":" not in text else 0)
