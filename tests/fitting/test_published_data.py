@@ -54,6 +54,17 @@ def test_influenza_like_illness_by_year_and_week(published):
     assert weeks([1000]) == poisson(pd.read_csv(file)["ILITOTAL"], 7000)
 
 
+def test_influenza_like_illness_among_all_patients(published):
+    file = published / "ILINet.csv"
+    data = {"file": str(file), "start": "1997-09-28", "dates": "sunday-weeks"}
+    series = {"incidence": None, "prevalence": "k / 1000", "column": "ILITOTAL"}
+    series |= {"noise": "binomial", "trials": "TOTAL PATIENTS"}
+    ours = clock(data | {"time": ["YEAR", "WEEK"]}, **series)
+    table = pd.read_csv(file)
+    logs = stats.binom.logpmf(table["ILITOTAL"], table["TOTAL PATIENTS"], 0.02)
+    assert ours([20]) == pytest.approx(logs.sum())
+
+
 def test_european_detections_in_long_form(published):
     file = published / "SARITestsDetectionsPositivity.csv"
     where = {"countryname": "Belgium", "pathogensubtype": "RSV", "age": "total"}
