@@ -111,7 +111,7 @@ class FittedSample:
     def steps(self, rows: Array, seed: int) -> dict[str, Array]:
         """The value of each step of each walk in these rows."""
         draws = {key: each[rows] for key, each in self.draws.items()}
-        steps = {}
+        steps: dict[str, Array] = {}
         for number, walk in enumerate(self.walks):
             steps |= walk.continued(draws, self.until, np.random.default_rng([seed, 1, number]))
         return steps

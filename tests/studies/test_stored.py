@@ -36,3 +36,20 @@ def test_a_stored_decision_opens_and_runs_again(tmp_path, no_report):
         assert_allclose(result.icer.sel(scenario="fast"), icer, rtol=1e-5)
         assert_allclose(result.best_k.sel(scenario="fast"), np.log(5) / 10, rtol=1e-5)
     pd.testing.assert_frame_equal(pd.read_csv(folder / "economics.csv"), table, atol=1e-4)
+
+
+def test_a_stored_stochastic_fit_is_resumed_with_its_stages_and_the_memory_of_its_events():
+    folder = ROOT / "tests" / "samples" / "filtered"
+    study = {
+        "model": str(folder / "model.yaml"),
+        "backend": "ode",
+        "options": {"until": 4},
+        "sample": {"from": str(folder), "resume": True, "draws": 4},
+        "outcomes": {"left": "at(X, 3)", "raised": "at(alarms, 4)"},
+    }
+    result = cm.study(study, workers=1)
+    assert (result.left == 60 - 5 - 12 - 11).all()
+    assert (result.raised == 1).all()
+    # If all were still in the first stage, this fraction would be left a day later.
+    first_stage = np.exp(-2 * result.k) * (1 + 2 * result.k)
+    assert (result.X_final < 0.95 * first_stage * result.left).all()
