@@ -30,7 +30,7 @@ from compartmental.expressions.tree import (
 
 
 @dataclass(frozen=True)
-class _Context:
+class _FormulaPosition:
     """Where a part of a statement's formula stands."""
 
     target: Expr
@@ -60,7 +60,7 @@ def reads(
     entries: list[SparseEntries] = []
     for statement in program.updates() if statements is None else statements:
         for ref, where in _uses(
-            statement.value, _Context(statement.target, statement.loops), program
+            statement.value, _FormulaPosition(statement.target, statement.loops), program
         ):
             assert isinstance(where.target, Ref)
             rows = program.slots(where.target, where.loops)
@@ -72,13 +72,15 @@ def reads(
     return sparse.csr_array(matrix(entries, (program.size, program.size)), dtype=bool)
 
 
-def _uses(expr: Expr, where: _Context, program: Program) -> Iterator[tuple[Ref, _Context]]:
+def _uses(
+    expr: Expr, where: _FormulaPosition, program: Program
+) -> Iterator[tuple[Ref, _FormulaPosition]]:
     """Each reference to something that is not a constant."""
 
     def constant(part: Expr) -> bool:
         return all(program.blocks[ref.name].kind == Kind.CONSTANT for ref in refs(part))
 
-    def given(*conditions: Expr) -> _Context:
+    def given(*conditions: Expr) -> _FormulaPosition:
         return replace(where, conditions=(*where.conditions, *conditions))
 
     parts = children(expr)
@@ -99,7 +101,7 @@ def _uses(expr: Expr, where: _Context, program: Program) -> Iterator[tuple[Ref, 
         yield from _uses(part, where, program)
 
 
-def _over_pairs(match: MatchingRows, where: _Context) -> tuple[Expr, _Context]:
+def _over_pairs(match: MatchingRows, where: _FormulaPosition) -> tuple[Expr, _FormulaPosition]:
     """The term of a sum, with one loop over the pairs of a stratum and a row that names it."""
     assert match.key.column is not None
     outer, index = match.wanted.loop, match.key.variable
@@ -113,7 +115,7 @@ def _over_pairs(match: MatchingRows, where: _Context) -> tuple[Expr, _Context]:
         reindexed(each, index, columns) for each in (match.term, where.target, *where.conditions)
     )
     loops = tuple(pairs if loop.variable == outer.variable else loop for loop in where.loops)
-    return term, _Context(target, loops, tuple(conditions))
+    return term, _FormulaPosition(target, loops, tuple(conditions))
 
 
 def downstream(graph: sparse.csr_array, changed: sparse.csc_array) -> sparse.csc_array:

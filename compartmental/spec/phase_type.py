@@ -66,7 +66,7 @@ def approximate(distribution: str, cv: float, tolerance: float) -> Coxian | None
     is_gamma = distribution == "gamma" or (distribution == "weibull_min" and cv == 1)
     if is_gamma and abs(cv**-2 - fewest) < 1e-9:
         return erlang(fewest)
-    target = _Target(distribution, cv, tolerance)
+    target = _TargetDistribution(distribution, cv, tolerance)
     for rates, weights in _candidates(target, fewest, tolerance):
         distance = target.distance(rates, weights)
         if distance <= 0.999 * tolerance:  # the margin covers the gaps in the grid of times
@@ -77,7 +77,9 @@ def approximate(distribution: str, cv: float, tolerance: float) -> Coxian | None
     return None
 
 
-def _candidates(target: _Target, fewest: int, tolerance: float) -> Iterator[tuple[Array, Array]]:
+def _candidates(
+    target: _TargetDistribution, fewest: int, tolerance: float
+) -> Iterator[tuple[Array, Array]]:
     """Stage rates and the probability of leaving after each stage, with ever more stages."""
     if fewest > 1:
         yield _two_erlangs(target.cv, fewest)
@@ -102,7 +104,7 @@ def _two_erlangs(cv: float, stages: int) -> tuple[Array, Array]:
     return np.full(stages, stages - early), weights
 
 
-class _Target:
+class _TargetDistribution:
     """A distribution with mean 1, on a coarse grid of times for the search and on a fine one."""
 
     def __init__(self, distribution: str, cv: float, tolerance: float) -> None:
@@ -186,7 +188,9 @@ def _rates(shape: Array, stages: int) -> Array:
     return np.minimum(lengths.sum() / lengths / math.exp(log_mean), _FASTEST_RATE)
 
 
-def _least_squares(target: _Target, stages: int, previous: Array) -> tuple[Array, Array, float]:
+def _least_squares(
+    target: _TargetDistribution, stages: int, previous: Array
+) -> tuple[Array, Array, float]:
     """A first fit: the arguments of `_rates`, the weights, and the largest error that is left."""
     from scipy import optimize
 
@@ -212,7 +216,9 @@ def _least_squares(target: _Target, stages: int, previous: Array) -> tuple[Array
     return shape, fit(shape)[0], float(np.abs(found.fun).max())
 
 
-def _refine(target: _Target, shape: Array, weights: Array) -> tuple[Array, Array] | None:
+def _refine(
+    target: _TargetDistribution, shape: Array, weights: Array
+) -> tuple[Array, Array] | None:
     """Minimise the largest error of the CDF with the moments held exact.
 
     Returns:

@@ -59,7 +59,7 @@ def test_an_equality_of_time_fires_at_each_solution(backend):
     assert firings(COMMON, backend) == COMMON
 
 
-@pytest.mark.parametrize("backend", ["ode", "ssa"])
+@pytest.mark.parametrize("backend", [pytest.param("ode", marks=pytest.mark.long), "ssa"])
 def test_other_ways_to_hold_for_an_instant(backend):
     assert firings(RARE, backend) == RARE
 

@@ -57,11 +57,10 @@ def test_abakaliki_exactly(outbreak):
     assert cm.log_likelihood(outbreak("abakaliki"))([0.12, 0.1]) == approx(-62.322328, abs=1e-6)
 
 
-@pytest.mark.parametrize("count", [12, pytest.param(200, marks=long)])
-def test_abakaliki_by_filter(outbreak, count):
+@long
+def test_abakaliki_by_filter(outbreak):
     ratios = np.exp(
-        repeats(outbreak("abakaliki", backend="ssa", particles=5000), [0.12, 0.1], count)
-        + 62.322328
+        repeats(outbreak("abakaliki", backend="ssa", particles=5000), [0.12, 0.1], 200) + 62.322328
     )
     assert mean_agrees(ratios, 1) and not mean_agrees(ratios, 2)
 

@@ -34,7 +34,7 @@ _PRIOR_CHECKS = 32
 
 
 @dataclass(frozen=True)
-class _Member:
+class _EntryStratum:
     """One stratum of an entry."""
 
     entry: EstimateEntry
@@ -123,11 +123,11 @@ def _loops(entry: EstimateEntry, definition: Definition) -> list[Loop | None]:
     return loops
 
 
-def _members(entry: EstimateEntry, definition: Definition) -> list[_Member]:
+def _members(entry: EstimateEntry, definition: Definition) -> list[_EntryStratum]:
     subscripts = _loops(entry, definition)
     loops = tuple(filter(None, subscripts))
     if not loops:
-        return [_Member(entry, entry.key, (), {}, ())]
+        return [_EntryStratum(entry, entry.key, (), {}, ())]
     if (count := math.prod(loop.size for loop in loops)) > MOST_UNKNOWNS:
         raise CompartmentalError(
             f"'{entry.key}' is {count:,} unknowns, and the limit is {MOST_UNKNOWNS:,}",
@@ -142,7 +142,9 @@ def _members(entry: EstimateEntry, definition: Definition) -> list[_Member]:
             for loop, subscript in zip(subscripts, entry.ref.subscripts, strict=True)
         ]
         own = tuple((loop.dimension, label) for loop, label in labels.items())
-        members.append(_Member(entry, f"{entry.ref.name}[{', '.join(texts)}]", loops, where, own))
+        members.append(
+            _EntryStratum(entry, f"{entry.ref.name}[{', '.join(texts)}]", loops, where, own)
+        )
     return members
 
 
@@ -153,7 +155,10 @@ def _written_label(label: str) -> str:
 
 
 def _checked_targets(
-    definition: Definition, members: Iterable[_Member], fixed: Iterable[str], problems: Problems
+    definition: Definition,
+    members: Iterable[_EntryStratum],
+    fixed: Iterable[str],
+    problems: Problems,
 ) -> dict[str, Stratum]:
     """What each key sets. A key that cannot be set is reported and left out."""
     set_keys = {settable(definition, key): key for key in fixed}
@@ -196,7 +201,7 @@ def _check_walkable(definition: Definition, target: Stratum, place: Place) -> No
         )
 
 
-def _unknown(member: _Member, formulas: PriorFormulas) -> Unknown:
+def _unknown(member: _EntryStratum, formulas: PriorFormulas) -> Unknown:
     entry = member.entry
 
     def resolved(nodes: dict[str, Node]) -> dict[str, Expr]:

@@ -65,7 +65,7 @@ def solve(plan: StudyPlan, goal: Optimisation, perform: PerformTasks) -> dict[Po
     scenarios = [k for k, each in enumerate(study.scenarios) if each.name in goal.objectives]
     positions = range(math.prod(plan.grid_of(goal.bounds)[:-1]))
     groups = product(methods, scenarios, positions)
-    return {group: _Problem(plan, goal, group, perform).solve() for group in groups}
+    return {group: _Optimisation(plan, goal, group, perform).solve() for group in groups}
 
 
 @dataclass
@@ -78,7 +78,7 @@ class _Means:
     failures: dict[int, str]
 
 
-class _Problem:
+class _Optimisation:
     """One optimisation, with its values mapped onto the unit cube."""
 
     def __init__(

@@ -21,7 +21,7 @@ from scipy.stats import qmc
 
 from compartmental.expressions.evaluation import Array
 
-Function = Callable[[Array], Array]
+CubeFunction = Callable[[Array], Array]
 """Takes points as rows, and gives a row of values for each."""
 
 _STEP = 1e-4
@@ -44,7 +44,7 @@ class Region:
             for `<` and `>`.
     """
 
-    def __init__(self, size: int, slacks: Function, comparisons: list[str]) -> None:
+    def __init__(self, size: int, slacks: CubeFunction, comparisons: list[str]) -> None:
         self.size = size
         self.is_equality = np.array([each == "==" for each in comparisons], bool)
         self.is_strict = np.array([each in ("<", ">") for each in comparisons], bool)
@@ -111,7 +111,7 @@ class Optimiser:
 
     def __init__(
         self,
-        function: Function,
+        function: CubeFunction,
         comparisons: list[str],
         region: Region,
         is_noisy: bool,

@@ -20,7 +20,7 @@ SECTIONS = (*extends.SECTIONS, "stratify")
 LISTS = ("extends", "infected", "continuous", "initial")
 MOST_SCENARIOS = 1000
 
-Target = tuple[str, tuple[int, ...]]
+SetTarget = tuple[str, tuple[int, ...]]
 
 
 def read_scenarios(
@@ -86,7 +86,7 @@ def _with_values(model: Model, pairs: list[tuple[Scalar, Node]]) -> Model:
     return model
 
 
-def target(model: Model, key: str) -> Target | None:
+def target(model: Model, key: str) -> SetTarget | None:
     """The name and stratum that a key sets, if the model has them."""
     with suppress(CompartmentalError):
         return settable(definition_of(model), key)

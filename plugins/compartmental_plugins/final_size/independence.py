@@ -229,7 +229,7 @@ def _never_occupied(structure: DenseNetwork) -> tuple[Flags, Flags]:
 
 
 @dataclass(eq=False)
-class Queue:
+class CaseQueue:
     """The waiting cases from all the pools whose new cases start in the same way."""
 
     entry: Reals
@@ -254,7 +254,7 @@ class Courses:
     """The rate from each infectious phase to each other. The last column is the case's end."""
     weights: Reals
     """By phase and pool: the rate at which one case infects, divided by the contact function."""
-    queues: list[Queue]
+    queues: list[CaseQueue]
 
 
 def courses_of(cases: Cases, structure: DenseNetwork) -> Courses:
@@ -281,7 +281,7 @@ def courses_of(cases: Cases, structure: DenseNetwork) -> Courses:
     progress, starts, *routes = np.split(into @ members, len(table) // count)
     leaders = infectious.nonzero()[0][members[:, :-1].argmax(axis=0)]
     progress = progress[leaders]
-    queues: list[Queue] = []
+    queues: list[CaseQueue] = []
     np.fill_diagonal(progress, 0)
 
     for number, pool in enumerate(cases.pools):
@@ -292,7 +292,7 @@ def courses_of(cases: Cases, structure: DenseNetwork) -> Courses:
                 f"the course of a case from {name(pool.state)} depends on who infected it"
             )
         if (queue := next((q for q in queues if _alike(q.entry, entries[0])), None)) is None:
-            queues.append(queue := Queue(entries[0], _reached(entries[0], progress)))
+            queues.append(queue := CaseQueue(entries[0], _reached(entries[0], progress)))
         queue.pools.append(number)
 
     for people, entry in zip(structure.initial[cases.phases].tolist(), starts, strict=True):

@@ -21,18 +21,18 @@ _AT_ONCE = 200_000
 _REPLAY_COST = 20
 """One replay takes as long as this many updates of a state's probability."""
 _ROW, _DEPTH = range(2)
-"""In `_Search.place`: the row of `states`, and the number of draws that are chosen."""
+"""Indices into `_OutcomeSearch.place`: the row of `states`, and the number of chosen draws."""
 _HIGHEST, _WEIGHT = range(2)
-"""In `_Search.draws`: a draw's highest outcome, and the probability of the choices down to it."""
+"""In `draws`: a draw's highest outcome, and the probability of the choices down to it."""
 _TRIAL, _VALID, _INVALID = range(3)
-"""In `_Search.frames`: the current replay, the last valid one, and the likeliest that failed."""
+"""In `frames`: the current replay, the last valid one, and the likeliest that failed."""
 _DROPPED, _FAILED, _WORST, _MOVED_IN = range(4)
-"""In `_Search.tally`: the probability below the floor, that of all failures and of the likeliest
+"""In `tally`: the probability below the floor, that of all failures and of the likeliest
 failure, and the expected number of imported cases."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Search(Record):
+class _OutcomeSearch(Record):
     states: IntegerRows
     mass: Floats
     floor: float
@@ -62,7 +62,7 @@ def fire(
         return current, 0.0
     room = 1 + _AT_ONCE // len(space.frame)
     width = space.states.shape[1]
-    search = _Search(
+    search = _OutcomeSearch(
         states=space.states[likely],
         mass=current.mass[likely],
         floor=uniformiser.floor,
@@ -107,7 +107,7 @@ def _fire_once(system: System, frame: NDArray, states: NDArray, row: int, script
 
 
 @kernel(compact=True)
-def _next_outcomes(system: System, before: NDArray, search: _Search) -> int:
+def _next_outcomes(system: System, before: NDArray, search: _OutcomeSearch) -> int:
     """Search until `outcomes` is full. Returns how many it holds, or -1 for too many draws."""
     frame = search.frames[_TRIAL]
     script, draws = search.script, search.draws
@@ -147,7 +147,7 @@ def _next_outcomes(system: System, before: NDArray, search: _Search) -> int:
 
 @kernel(inline=True)
 def _keep(
-    system: System, before: NDArray, search: _Search, row: int, at: int, weight: float
+    system: System, before: NDArray, search: _OutcomeSearch, row: int, at: int, weight: float
 ) -> None:
     frame = search.frames[_TRIAL]
     width = search.states.shape[1]
@@ -184,7 +184,7 @@ def _ratio(script: NDArray, draw: int, k: float) -> float:
 
 
 @kernel(inline=True)
-def _open_draw(search: _Search, draw: int, weight: float) -> None:
+def _open_draw(search: _OutcomeSearch, draw: int, weight: float) -> None:
     """Find the outcomes of a draw that stay above the floor, and choose the lowest.
 
     Probabilities are computed as ratios from the mode outwards, which preserves their precision.

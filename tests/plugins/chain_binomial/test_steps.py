@@ -110,7 +110,11 @@ TRIGGER = "interventions: {alert: {when: I > 300, lasts: 4.4, scale: {beta: 0.5}
 
 @pytest.mark.parametrize(
     ("more", "options"),
-    [("", {"dt": 0.5}), (TRIGGER, {"dt": 0.5, "read_time": "start"}), (TRIGGER, {})],
+    [
+        ("", {"dt": 0.5}),
+        pytest.param(TRIGGER, {"dt": 0.5, "read_time": "start"}, marks=pytest.mark.long),
+        (TRIGGER, {}),
+    ],
 )
 def test_a_run_depends_on_the_seed_and_its_number_alone(more, options):
     subject, options = cm.loads(MIXED + more), options | {"until": 40, "step": 5}
