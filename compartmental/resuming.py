@@ -179,7 +179,8 @@ def warn_of_new_starts(old: Network, new: Network) -> None:
     rules = (own.parameters, own.variables, own.reactions, own.events, own.interventions)
     in_use = {ref.name for formula in formulas_in(rules) for ref in refs(formula)}
     shared = in_use & own.parameters.keys() & earlier.keys()
-    if not all(np.array_equal(*map(stored_numbers, (earlier[n], later[n]))) for n in shared):
+    pairs = [(stored_numbers(earlier[name]), stored_numbers(later[name])) for name in shared]
+    if not all(np.array_equal(before, after) for before, after in pairs):
         return  # the counts may only be following a parameter that was changed for another reason
     before, after = (each.labels.by_compartment(each.initial()) for each in (old, new))
     if changed := [name for name in before if not np.allclose(before[name], after[name])]:

@@ -140,7 +140,14 @@ def likelihood_ratios(design, expected, backend, count, **more):
     return np.exp(cm.log_likelihood(fit | more)(points)) / Twin(expected).likelihood(*ROWS.values())
 
 
-@pytest.mark.parametrize("backend", ["ssa", "tau-leap", "chain-binomial", "hybrid"])
+@pytest.mark.parametrize(
+    "backend",
+    [
+        "ssa",
+        "hybrid",
+        *(pytest.param(name, marks=pytest.mark.long) for name in ("tau-leap", "chain-binomial")),
+    ],
+)
 @pytest.mark.parametrize("seed", seeds(1, 30))
 def test_a_filter_gives_the_likelihood_of_the_markov_chain(seed, backend):
     design = Design.draw(seed).whole()

@@ -32,7 +32,7 @@ class Ode:
 
     change: sparse.csc_array
     rates: Callable[[Array], Array]
-    slopes: Callable[[Array], Array]
+    derivatives: Callable[[Array], Array]
     moving: Array
 
     @staticmethod
@@ -42,8 +42,10 @@ class Ode:
         columns = np.arange(len(structure.counters))
         change = sparse.csc_array(sparse.diags_array(1.0 * moving) @ structure.stoichiometry)
         rates = partial(structure.rates.values, frame, 0.0, settings=None)
-        slopes = partial(structure.rates.derivatives, frame, 0.0, settings=None, columns=columns)
-        return Ode(change, rates, slopes, moving)
+        derivatives = partial(
+            structure.rates.derivatives, frame, 0.0, settings=None, columns=columns
+        )
+        return Ode(change, rates, derivatives, moving)
 
     def whole(self, x: Array) -> Array:
         """The full state vector, from the values of the moving states."""
@@ -55,7 +57,7 @@ class Ode:
         return (self.change @ self.rates(self.whole(x)))[self.moving]
 
     def jacobian(self, x: Array) -> Array:
-        return (self.change @ self.slopes(self.whole(x))[:, self.moving])[self.moving]
+        return (self.change @ self.derivatives(self.whole(x))[:, self.moving])[self.moving]
 
     def conservation_laws(self, visited: list[Array]) -> Array:
         """Orthonormal rows: the weighted sums that never change.
@@ -67,7 +69,9 @@ class Ode:
         columns = []
         for x in (*visited, *elsewhere):
             state = self.whole(x)
-            by_channel = np.column_stack([self.slopes(state)[:, self.moving], self.rates(state)])
+            by_channel = np.column_stack(
+                [self.derivatives(state)[:, self.moving], self.rates(state)]
+            )
             by_channel = np.where(np.isfinite(by_channel), by_channel, 0)
             gross = (abs(self.change) @ np.abs(by_channel)).max(axis=0)
             columns.append((self.change @ by_channel)[self.moving] / np.where(gross, gross, 1))

@@ -85,7 +85,7 @@ class Target(Protocol):
             Points with a finite density: the file's guess, then the best of some scattered points.
 
         Raises:
-            CompartmentalError: If no such point is found. It names the row of the data at fault.
+            CompartmentalError: If no such point is found. It names the data row that is the cause.
         """
 
     def warn(self, kind: str, message: str, remedy: str = "", name: str = "") -> None:

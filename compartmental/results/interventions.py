@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from compartmental.expressions.evaluation import Array
 from compartmental.spec.expansion import expanded
 from compartmental.spec.model import Model, definition_of
 from compartmental.spec.values import Values
@@ -25,8 +26,8 @@ def intervention_spans(model: Model, result: Dataset) -> dict[str, list[tuple[fl
     for name, each in definition.interventions.items():
         if each.when is None:
             times = [[values.of(time, each.loops) for time in period] for period in each.periods]
-            ends = np.moveaxis(np.array(times), 1, -1).reshape(-1, 2)
-            pairs = np.unique(ends, axis=0)
+            periods: Array = np.moveaxis(np.array(times), 1, -1).reshape(-1, 2)
+            pairs = np.unique(periods, axis=0)
             spans[name] = [(float(a), float(b)) for a, b in pairs if a < b]
             continue
         record = result.get(name, result.get(f"{name}_mean"))

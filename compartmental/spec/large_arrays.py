@@ -29,7 +29,7 @@ def packed_value(quantity: Quantity, definition: Definition) -> dict[str, Any] |
         return None  # the key would be read as a label
     if isinstance(value, NumberTable) and value.values.size > MOST_WRITTEN_OUT:
         arrays = {"times": value.times.astype(float), "values": value.values.astype(float).ravel()}
-        notes = {"shape": value.values.shape[1:], "interpolate": value.interpolate}
+        notes: dict[str, Any] = {"shape": value.values.shape[1:], "interpolate": value.interpolate}
         return {"packed": pack(arrays, notes)}
     if not isinstance(value, Entries) or isinstance(value, SparseValue):
         return None

@@ -24,7 +24,7 @@ from compartmental.workflow.opening import placed
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_PARTS = 16  # that a refused batch is split into, to find the cases at fault
+_PARTS = 16  # a batch that fails is split into this many, to find the cases that fail
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Solved:
             yield replace(self, cases=self.cases[[row]], failures={}, arrays=arrays)
 
 
-class Solver:
+class CaseSolver:
     """A backend and the user's options for it. It is pickled by name."""
 
     def __init__(
@@ -63,14 +63,14 @@ class Solver:
         self.backend, self.options = self.registry.backend(name), options
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Solver, (self.backend.name, self.options)
+        return CaseSolver, (self.backend.name, self.options)
 
     def job(self, model: Model, **more: Any) -> Job:
         """Refuses a model that the backend cannot honour."""
         return prepare(model, self.backend.name, self.options | more, self.registry)
 
     def checked_options(self, model: Model, place: Place, **more: Any) -> Options:
-        """The options of `job`, where a fault that has no place of its own is given `place`."""
+        """The options of `job`, where an error that has no place of its own is given `place`."""
         try:
             return self.job(model, **more).options
         except CompartmentalError as error:
@@ -132,17 +132,17 @@ class Solver:
         with np.errstate(all="ignore"):
             arrays = path_arrays(network, options, paths)
         failed = list(paths.failures)
-        sound = np.delete(np.arange(len(cases)), failed) if failed else slice(None)
+        succeeded = np.delete(np.arange(len(cases)), failed) if failed else slice(None)
         return Solved(
-            cases[sound],
+            cases[succeeded],
             {int(cases[row]): why for row, why in paths.failures.items()},
-            {name: array[sound] for name, (_, array) in arrays.items()},
+            {name: array[succeeded] for name, (_, array) in arrays.items()},
             {name for name, (dims, _) in arrays.items() if "time" in dims},
             paths.times[: None if options.times is None else len(options.times)],
         )
 
     def _is_a_case(self, network: Network, options: Any, error: Exception) -> bool:
-        """Whether some case is at fault. None is if an empty batch fails in the same way."""
+        """False if an empty batch raises the same error, so splitting the batch would not help."""
         assert self.backend.batch is not None
         try:
             self.backend.batch(network, network.frames({})[:0], options)

@@ -7,7 +7,7 @@ import compartmental as cm
 from compartmental.compiler.network import compile_model
 from compartmental.plugin.registry import discover
 from compartmental.running import prepare
-from compartmental.workflow.cases import Solver
+from compartmental.workflow.cases import CaseSolver
 
 SIZE = 30
 MATRIX = np.random.default_rng(1).uniform(0.5, 1.5, (SIZE, SIZE))
@@ -44,7 +44,7 @@ def test_frames_are_full_where_the_values_change_a_shared_constant():
 
 
 def test_a_solver_goes_back_to_the_shared_constants_after_full_frames():
-    model, solver = inflow(), Solver("ode", {})
+    model, solver = inflow(), CaseSolver("ode", {})
     options = solver.job(model).options
     for key, values, first in (("M", [3.0, 4.0], [90, 120]), ("k", [1.0, 2.0], None)):
         (solved,) = solver.solve(model, options, {key: np.array(values)}, np.arange(2))
@@ -74,7 +74,7 @@ def test_compact_and_full_frames_give_the_same_runs(backend):
 
 def test_a_backend_must_ask_for_compact_frames():
     seen = []
-    solver = Solver("ode", {})
+    solver = CaseSolver("ode", {})
     ode = solver.backend
 
     def batch(network, frames, options):

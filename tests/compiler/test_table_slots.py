@@ -8,7 +8,7 @@ from compartmental.compiler.codegen.source import ModelSource
 from compartmental.compiler.network import compile_model, constants_with, structure_of
 from compartmental.spec.changes import with_step_table
 from compartmental.spec.model import definition_of
-from compartmental.workflow.cases import Solver
+from compartmental.workflow.cases import CaseSolver
 
 CLOCK = """
 parameters: {a: 2, change: 3, k: {times: [0, change, 5], values: [a, 2 * a, 1], interpolate: %s}}
@@ -27,7 +27,7 @@ def walking(times):
     ("interpolate", "areas"), [("step", [6 + 8 + 1, 8 + 8 + 1]), ("linear", [9 + 5 + 1, 5 + 6 + 1])]
 )
 def test_each_case_integrates_its_own_table(interpolate, areas):
-    model, solver = cm.loads(CLOCK % interpolate), Solver("ode", {})
+    model, solver = cm.loads(CLOCK % interpolate), CaseSolver("ode", {})
     values = {"change": np.array([3.0, 1.0]), "k(0)": np.array([2.0, 8.0]), "a": np.array([2, 1.0])}
     (solved,) = solver.solve(model, solver.job(model).options, values, np.arange(2))
     assert not solved.failures
@@ -73,7 +73,7 @@ def test_the_code_does_not_depend_on_the_number_of_rows():
 @pytest.mark.parametrize("backend", ["ssa", "chain-binomial", "tau-leap"])
 def test_each_run_of_a_stepper_has_its_own_table(backend):
     model = walking([0, 2])
-    network, job = compile_model(model), Solver(backend, {}).job(model, until=4, seed=1)
+    network, job = compile_model(model), CaseSolver(backend, {}).job(model, until=4, seed=1)
     stepper = job.backend.stepper(network, job.options)
     rates = np.tile([0.0, 500.0], 20)
     runs = stepper.start(network.frames({"k(0)": 0, "k(2)": rates}), seed=1)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import compartmental as cm
-from compartmental.workflow.cases import Solver
+from compartmental.workflow.cases import CaseSolver
 
 DECAY = {"compartments": {"X": 1}, "reactions": ["X -> @ X"], "until": 1}
 STARTS = np.arange(256.0)
@@ -15,7 +15,7 @@ STARTS = np.arange(256.0)
 
 def solve(refuses):
     """The batches, and the number of calls, of an `ode` that raises for some initial counts."""
-    solver, model, calls = Solver("ode", {"record": "summary"}), cm.Model.from_dict(DECAY), []
+    solver, model, calls = CaseSolver("ode", {"record": "summary"}), cm.Model.from_dict(DECAY), []
     job = solver.job(model)
 
     def batch(network, frames, options):

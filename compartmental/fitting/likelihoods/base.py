@@ -15,7 +15,7 @@ from compartmental.expressions.evaluation import Array
 from compartmental.fitting.priors.hidden_steps import HiddenSteps
 from compartmental.spec.model import Model
 from compartmental.times import Calendar
-from compartmental.workflow.cases import Solver
+from compartmental.workflow.cases import CaseSolver
 
 
 @dataclass
@@ -74,7 +74,7 @@ class Likelihood:
     """Whether `terms` costs much less for each point when it is given many points."""
 
     model: Model
-    solver: Solver
+    solver: CaseSolver
     axis: str
     """What `Panel.x` is: `time` or `size`."""
     count: int

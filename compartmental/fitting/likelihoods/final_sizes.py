@@ -14,7 +14,7 @@ from compartmental.fitting.likelihoods.base import Likelihood, Panel, Terms
 from compartmental.plugin.options import Options
 from compartmental.spec.model import Model
 from compartmental.times import Calendar
-from compartmental.workflow.cases import Solver
+from compartmental.workflow.cases import CaseSolver
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class SizeGroup:
 @dataclass
 class SizesLikelihood(Likelihood):
     model: Model
-    solver: Solver
+    solver: CaseSolver
     groups: list[SizeGroup]
     at_least: int
     options: Options

@@ -22,7 +22,7 @@ from compartmental.fitting.likelihoods.hidden import (
 )
 from compartmental.fitting.likelihoods.particle_filter import ParticleFilter
 from compartmental.fitting.likelihoods.series import SeriesLikelihood
-from compartmental.workflow.cases import Solver
+from compartmental.workflow.cases import CaseSolver
 from compartmental.workflow.series.delays import positions
 
 _PARTICLES = 2000
@@ -80,7 +80,7 @@ class ForwardLikelihood(HiddenLikelihood):
         backend = registry.preferred(
             lambda each: each.exact and each.stepper is not None, "draw whole trajectories"
         )
-        solver = Solver(backend.name, {}, registry)
+        solver = CaseSolver(backend.name, {}, registry)
         options = solver.job(self.watched, until=self.until).options
         common = self.model, solver, self.calendar, self.watched, self.series, options
         return ParticleFilter(*common, particles=_PARTICLES, typical=self.typical)

@@ -22,7 +22,7 @@ from compartmental.spec.definition import Definition
 from compartmental.spec.model import Model, definition_of
 from compartmental.spec.order import followers, formulas_behind
 from compartmental.times import Calendar, Period
-from compartmental.workflow.cases import Solver
+from compartmental.workflow.cases import CaseSolver
 from compartmental.workflow.series import checks
 from compartmental.workflow.series.definition import Series
 from compartmental.workflow.series.delays import merged
@@ -160,7 +160,7 @@ class SeriesLikelihood(Likelihood):
     """What the likelihoods of `series` share."""
 
     model: Model
-    solver: Solver
+    solver: CaseSolver
     calendar: Calendar | None
     watched: Model
     """The model with a variable for each formula that is observed."""

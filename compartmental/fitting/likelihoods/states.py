@@ -15,7 +15,7 @@ from compartmental.fitting.likelihoods.base import Likelihood, Panel, Terms
 from compartmental.running import Job
 from compartmental.spec.model import Model, with_trial_values
 from compartmental.times import Calendar
-from compartmental.workflow.cases import Solver
+from compartmental.workflow.cases import CaseSolver
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -27,7 +27,7 @@ _CURVE_POINTS = 60
 class StatesLikelihood(Likelihood):
     model: Model
     """It starts from the first state."""
-    solver: Solver
+    solver: CaseSolver
     calendar: Calendar | None
     times: Array
     states: Array

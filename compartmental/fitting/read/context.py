@@ -20,7 +20,7 @@ from compartmental.plugin.options import options_from_nodes
 from compartmental.plugin.registry import Registry, discover
 from compartmental.running import option_names
 from compartmental.spec.model import Model
-from compartmental.workflow.cases import Solver
+from compartmental.workflow.cases import CaseSolver
 from compartmental.workflow.opening import named_backend
 
 CLOCKS = {"time", "timed-events"}
@@ -44,7 +44,7 @@ class Need:
     """Picks the candidates when the file names no backend. By default `suits` does."""
 
 
-def read_solver(fields: Mapping[str, Node], need: Need) -> Solver:
+def read_solver(fields: Mapping[str, Node], need: Need) -> CaseSolver:
     registry = discover()
     if "backend" in fields:
         backend = _named(fields["backend"], need, registry)
@@ -52,7 +52,7 @@ def read_solver(fields: Mapping[str, Node], need: Need) -> Solver:
         backend = registry.preferred(need.usual or need.suits, need.purpose)
     options = {k: v for k, v in need.defaults.items() if k in option_names(backend)}
     if "options" not in fields:
-        return Solver(backend.name, options, registry)
+        return CaseSolver(backend.name, options, registry)
     written = fields["options"].as_mapping("`options`")
     problems = Problems()
     for name in written.keys.keys() & _NOT_OPTIONS:
@@ -62,7 +62,7 @@ def read_solver(fields: Mapping[str, Node], need: Need) -> Solver:
     with problems.gather():
         options |= options_from_nodes(backend.options, nodes)
     problems.raise_any()
-    return Solver(backend.name, options, registry)
+    return CaseSolver(backend.name, options, registry)
 
 
 def _named(node: Node, need: Need, registry: Registry) -> Backend:
@@ -83,7 +83,7 @@ class Context:
     data: dict[str, Node]
     """The entries of `data`."""
     model: Model | None
-    solver: Solver | None
+    solver: CaseSolver | None
     """This or `model` is None after an error; the data are then checked without them."""
     unknowns: list[Unknown]
     settings: FitSettings

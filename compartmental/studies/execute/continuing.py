@@ -21,21 +21,21 @@ from compartmental.spec.model import Model, definition_of
 from compartmental.spec.names import EPIDEMIC_QUANTITIES
 from compartmental.studies.fitted import FittedPast
 from compartmental.times import time_tolerance
-from compartmental.workflow.cases import Solved, Solver, can_batch, from_dataset
+from compartmental.workflow.cases import CaseSolver, Solved, can_batch, from_dataset
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 
 def solve_continued(
-    solver: Solver,
+    solver: CaseSolver,
     model: Model,
     options: Any,
     values: Mapping[str, Array],
     first_runs: Array,
     past: FittedPast,
 ) -> Iterator[Solved]:
-    """Like `Solver.solve`, for all the cases. `past` has a draw for each of them."""
+    """Like `CaseSolver.solve`, for all the cases. `past` has a draw for each of them."""
     cases = np.arange(len(first_runs))
     if _has_the_fitted_past(solver, model, options, values, past, cases):
         yield from solver.solve(model, options, values, cases)
@@ -58,7 +58,7 @@ def solve_continued(
 
 
 def _has_the_fitted_past(
-    solver: Solver,
+    solver: CaseSolver,
     model: Model,
     options: Any,
     values: Mapping[str, Array],
@@ -77,7 +77,7 @@ def _has_the_fitted_past(
     if own.events.keys() != fitted.events.keys() or not can_batch(backend, model, values):
         return False
     times = {"until": past.time, "step": None, "times": np.linspace(0, past.time, 9).tolist()}
-    then = Solver(past.backend, past.options, solver.registry)
+    then = CaseSolver(past.backend, past.options, solver.registry)
     old_options = then.job(past.model, record="paths", **times).options
     old = list(then.solve(past.model, old_options, past.values, cases))
     new = list(solver.solve(model, replace(options, record="paths", **times), values, cases))
@@ -95,7 +95,7 @@ def _has_the_fitted_past(
 
 
 def _solve_one(
-    solver: Solver, network: Network, options: Any, past: FittedPast, case: int, earlier: Array
+    solver: CaseSolver, network: Network, options: Any, past: FittedPast, case: int, earlier: Array
 ) -> Solved:
     backend = solver.backend
     solver.registry.require_support(backend, network)
@@ -122,13 +122,13 @@ def _solve_one(
 
 
 def _history(
-    solver: Solver, fitted: Network, past: FittedPast, case: int, earlier: Array
+    solver: CaseSolver, fitted: Network, past: FittedPast, case: int, earlier: Array
 ) -> Dataset:
     """The past of one case, as a result with one run."""
     if past.histories is not None:
         return past.histories.isel(run=[case])
     times = {"until": past.time, "step": None, "times": [*earlier.tolist(), past.time]}
-    own = Solver(past.backend, past.options, solver.registry)
+    own = CaseSolver(past.backend, past.options, solver.registry)
     job = own.job(fitted.model, record="paths", **times)
     return job.backend.run(job.network, job.options).expand_dims("run")
 

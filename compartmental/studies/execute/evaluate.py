@@ -19,14 +19,14 @@ from compartmental.studies.execute.paths import PathReader
 from compartmental.studies.execute.task import StudyTask
 from compartmental.studies.read.outcomes import EXTINCT, can_give, results_used
 from compartmental.studies.statistics import MEAN, exact_spread
-from compartmental.workflow.cases import Solved, Solver, constants
+from compartmental.workflow.cases import CaseSolver, Solved, constants
 from compartmental.workflow.execution.tasks import TaskResult, explain
 
 _DISTRIBUTIONS = {"final_size": ("size", "probability"), "peak": ("peak", "peak_probability")}
 _MOST_CURVES, _MOST_TIMES = 6, 500
 
 
-def outcomes(task: StudyTask, solver: Solver) -> TaskResult:
+def outcomes(task: StudyTask, solver: CaseSolver) -> TaskResult:
     """Compute the task's formulas, or else the outcomes and series, where the backend gives them.
 
     Returns:
@@ -100,7 +100,7 @@ def outcomes(task: StudyTask, solver: Solver) -> TaskResult:
     return result
 
 
-def trial(task: StudyTask, solver: Solver) -> TaskResult:
+def trial(task: StudyTask, solver: CaseSolver) -> TaskResult:
     """Under `sums`: the sums over the runs, and the sums of squares, by formula and case."""
     assert task.formulas is not None
     result = outcomes(task, solver)
@@ -109,7 +109,9 @@ def trial(task: StudyTask, solver: Solver) -> TaskResult:
     return TaskResult({"sums": np.array([values, values**2]).sum(axis=-1)}, result.failures)
 
 
-def _baseline_values(task: StudyTask, solver: Solver, failures: dict[int, str]) -> dict[str, Array]:
+def _baseline_values(
+    task: StudyTask, solver: CaseSolver, failures: dict[int, str]
+) -> dict[str, Array]:
     """The argument of each `baseline`, by case and run.
 
     The baseline's task is computed in full. With fewer outcomes it would record other times and
@@ -145,7 +147,7 @@ def _network(task: StudyTask, case: int) -> Network:
     return compile_with(task.model, {key: float(each[case]) for key, each in task.values.items()})
 
 
-def curves(task: StudyTask, solver: Solver) -> TaskResult:
+def curves(task: StudyTask, solver: CaseSolver) -> TaskResult:
     """For the report: the fields of `SamplePaths`, with `cases` counted within the task."""
     solutions = [each for each in task.solve(solver, {}) if _totals(task, each)]
     if not solutions or (times := solutions[0].times) is None:
@@ -175,7 +177,7 @@ def _in_force(solved: Solved, name: str) -> Array:
     return np.asarray(array.reshape(*array.shape[:2], -1).any(axis=2))
 
 
-def mean_paths(task: StudyTask, solver: Solver) -> TaskResult:
+def mean_paths(task: StudyTask, solver: CaseSolver) -> TaskResult:
     """The `times`, and under `means` each compartment by case and time."""
     means: dict[str, Array] = {}
     result = TaskResult({"means": means})

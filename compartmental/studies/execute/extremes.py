@@ -18,7 +18,7 @@ from compartmental.spec.definition import Assignment, Event, Quantity
 from compartmental.spec.model import Model, definition_of
 from compartmental.studies.definition import free_name
 from compartmental.studies.execute.task import StudyTask
-from compartmental.workflow.cases import Solver
+from compartmental.workflow.cases import CaseSolver
 from compartmental.workflow.series.delays import merged
 from compartmental.workflow.series.recorded import RecordedPaths
 
@@ -44,7 +44,11 @@ def summed_compartments(formula: Expr, model: Model) -> tuple[str, ...]:
 
 
 def as_peak(
-    task: StudyTask, solver: Solver, names: tuple[str, ...], times: Array, failures: dict[int, str]
+    task: StudyTask,
+    solver: CaseSolver,
+    names: tuple[str, ...],
+    times: Array,
+    failures: dict[int, str],
 ) -> Array:
     """The peak of these compartments, by case and run.
 
@@ -70,7 +74,7 @@ def with_tracker(model: Model, formula: Expr) -> tuple[Model, Ref]:
 
 
 def by_zooming(
-    task: StudyTask, solver: Solver, formula: Expr, until: float, failures: dict[int, str]
+    task: StudyTask, solver: CaseSolver, formula: Expr, until: float, failures: dict[int, str]
 ) -> Array:
     """The highest value on deterministic paths, by case and with one column."""
     highest = np.full((task.count, 1), -np.inf)

@@ -38,7 +38,7 @@ class ConstraintValues:
 
 
 @dataclass
-class Optimum:
+class BestValues:
     """The answer in one scenario, on one backend, at one position in the sweep."""
 
     values: dict[str, float] = field(default_factory=dict)
@@ -59,13 +59,15 @@ class Optimum:
     is_feasible: Array = field(default_factory=lambda: np.zeros(0, bool))
 
 
-def solve(plan: StudyPlan, goal: Optimisation, perform: PerformTasks) -> dict[PointGroup, Optimum]:
+def solve(
+    plan: StudyPlan, goal: Optimisation, perform: PerformTasks
+) -> dict[PointGroup, BestValues]:
     study = plan.study
     methods = [k for k, each in enumerate(study.methods) if each.name in goal.backends]
     scenarios = [k for k, each in enumerate(study.scenarios) if each.name in goal.objectives]
     positions = range(math.prod(plan.grid_of(goal.bounds)[:-1]))
     groups = product(methods, scenarios, positions)
-    return {group: _Optimisation(plan, goal, group, perform).solve() for group in groups}
+    return {group: _UnitCubeProblem(plan, goal, group, perform).solve() for group in groups}
 
 
 @dataclass
@@ -78,7 +80,7 @@ class _Means:
     failures: dict[int, str]
 
 
-class _Optimisation:
+class _UnitCubeProblem:
     """One optimisation, with its values mapped onto the unit cube."""
 
     def __init__(
@@ -100,7 +102,7 @@ class _Optimisation:
         for each in goal.constraints:
             self.formulas |= zip(_side_names(each), each.sides[self.scenario.name], strict=True)
 
-    def solve(self) -> Optimum:
+    def solve(self) -> BestValues:
         from compartmental.studies.execute.optimiser import Optimiser, Region
 
         goal = self.goal
@@ -113,10 +115,10 @@ class _Optimisation:
         if not optimiser.points:
             listed = " and ".join(f"`{each.text}`" for each in self.on_values)
             why = f"the problem is infeasible: no values within the bounds satisfy {listed}."
-            return Optimum(error=f"{why} Widen the bounds, or relax a constraint.")
+            return BestValues(error=f"{why} Widen the bounds, or relax a constraint.")
         objectives = np.array(optimiser.values)[:, 0] * (-1 if goal.maximise else 1)
         violations = np.array([optimiser.violation(k) for k in range(len(objectives))])
-        optimum = Optimum(
+        optimum = BestValues(
             tried=np.column_stack([*self._values(np.array(optimiser.points)).values(), objectives]),
             is_feasible=violations == 0,
         )
@@ -200,7 +202,7 @@ class _Optimisation:
             failures,
         )
 
-    def _report(self, optimum: Optimum, point: Array, binding: set[str]) -> None:
+    def _report(self, optimum: BestValues, point: Array, binding: set[str]) -> None:
         """Fill in the answer. On a stochastic backend its outcomes come from fresh runs."""
         study, goal = self.study, self.goal
         is_fresh = self.method.backend.stochastic

@@ -18,7 +18,7 @@ from compartmental.studies.execute.task import StudyTask
 from compartmental.studies.integrands import with_written_rates
 from compartmental.studies.read.paths import series_scope
 from compartmental.times import SAME_TIME
-from compartmental.workflow.cases import Solved, Solver, constants
+from compartmental.workflow.cases import CaseSolver, Solved, constants
 from compartmental.workflow.execution.tasks import explain
 from compartmental.workflow.series.delays import merged, positions
 from compartmental.workflow.series.observation import Observation, values_along
@@ -32,7 +32,7 @@ class PathReader:
     """Solves a task with the outputs that some path outcomes and series need."""
 
     def __init__(
-        self, task: StudyTask, solver: Solver, names: Collection[str], series: Collection[str]
+        self, task: StudyTask, solver: CaseSolver, names: Collection[str], series: Collection[str]
     ) -> None:
         self.solver = solver
         scope, model = task.scope, task.model

@@ -12,7 +12,7 @@ from compartmental.studies.definition import Search
 from compartmental.studies.execute.evaluate import outcomes
 from compartmental.studies.execute.task import StudyTask
 from compartmental.studies.read.outcomes import results_used
-from compartmental.workflow.cases import Solver
+from compartmental.workflow.cases import CaseSolver
 from compartmental.workflow.execution.tasks import TaskResult
 
 _SEGMENTS = 16
@@ -22,7 +22,7 @@ _SMOOTH, _RANDOM = 1e-10, 1e-4  # default tolerances, as shares of the range
 _AT_EQUALITY = {"==": 0.0, "<=": -1e-100, ">": -1e-100, "<": 1e-100, ">=": 1e-100}
 
 
-def find(task: StudyTask, solver: Solver) -> TaskResult:
+def find(task: StudyTask, solver: CaseSolver) -> TaskResult:
     """For each case, the `value` that is found, and as `achieved` the left side of `where`."""
     from scipy.optimize.elementwise import find_root
 
@@ -53,7 +53,7 @@ def find(task: StudyTask, solver: Solver) -> TaskResult:
 class _Gap:
     """The left side of `where` less the right, at a value for each of some cases."""
 
-    def __init__(self, task: StudyTask, solver: Solver, search: Search) -> None:
+    def __init__(self, task: StudyTask, solver: CaseSolver, search: Search) -> None:
         self.task, self.solver, self.search = task, solver, search
         self.failures: dict[int, str] = {}
 

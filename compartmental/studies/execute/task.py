@@ -16,13 +16,13 @@ from compartmental.spec.model import Model
 from compartmental.studies.definition import Scope, Search
 from compartmental.studies.execute.continuing import solve_continued
 from compartmental.studies.fitted import FittedPast
-from compartmental.workflow.cases import Solved, Solver
+from compartmental.workflow.cases import CaseSolver, Solved
 from compartmental.workflow.execution.tasks import TaskResult, explain
 
 
 @dataclass(frozen=True)
 class StudyTask:
-    compute: Callable[[StudyTask, Solver], TaskResult]
+    compute: Callable[[StudyTask, CaseSolver], TaskResult]
     scenario: str
     model: Model
     scope: Scope
@@ -71,10 +71,10 @@ class StudyTask:
     def perform(self, threads: int, registry: Registry) -> TaskResult:
         takes_threads = "threads" in option_names(registry.backend(self.backend))
         options = ({"threads": threads} if takes_threads else {}) | self.options
-        return self.compute(self, Solver(self.backend, options, registry))
+        return self.compute(self, CaseSolver(self.backend, options, registry))
 
     def solve(
-        self, solver: Solver, failures: dict[int, str], times: Array | None = None
+        self, solver: CaseSolver, failures: dict[int, str], times: Array | None = None
     ) -> Iterator[Solved]:
         """The cases that have a result. The others are added to `failures`.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from compartmental.results.summary import Section, figure
 from compartmental.studies.definition import Optimisation, PointGroup, Study
-from compartmental.studies.execute.optimisation import Optimum
+from compartmental.studies.execute.optimisation import BestValues
 from compartmental.studies.results.arrays import StudyResults
 from compartmental.studies.results.economics import CostEffectiveness
 
@@ -31,7 +31,7 @@ def decisions(results: StudyResults, most: int) -> dict[str, Section]:
     return sections
 
 
-def bound_messages(study: Study, optimum: Optimum) -> dict[str, str]:
+def bound_messages(study: Study, optimum: BestValues) -> dict[str, str]:
     """For each best value that lies on a bound, a clause that says so."""
     return {
         key: f"the best {key} is on its {side} bound, {study.shown(key, optimum.values[key])}"
@@ -39,7 +39,7 @@ def bound_messages(study: Study, optimum: Optimum) -> dict[str, str]:
     }
 
 
-def all_notes(study: Study, optimum: Optimum) -> list[str]:
+def all_notes(study: Study, optimum: BestValues) -> list[str]:
     bounds = [f"{text[0].upper()}{text[1:]}." for text in bound_messages(study, optimum).values()]
     return bounds + optimum.notes
 
@@ -63,7 +63,9 @@ def bound_warnings(results: StudyResults) -> dict[str, None]:
     return messages
 
 
-def _one_optimum(study: Study, goal: Optimisation, group: PointGroup, optimum: Optimum) -> Section:
+def _one_optimum(
+    study: Study, goal: Optimisation, group: PointGroup, optimum: BestValues
+) -> Section:
     """A row for each value, outcome and constraint."""
     section = Section(["", "best", "baseline"], [])
     if optimum.error:
@@ -85,7 +87,7 @@ def _one_optimum(study: Study, goal: Optimisation, group: PointGroup, optimum: O
 
 
 def _many_optima(
-    study: Study, goal: Optimisation, optima: dict[PointGroup, Optimum], most: int
+    study: Study, goal: Optimisation, optima: dict[PointGroup, BestValues], most: int
 ) -> Section:
     """A row for each backend, scenario and swept value."""
     headers = [*study.group_headers(goal.bounds), *goal.bounds, goal.text, "baseline"]
@@ -106,7 +108,7 @@ def _many_optima(
     return section
 
 
-def _achieved(optimum: Optimum) -> str:
+def _achieved(optimum: BestValues) -> str:
     if optimum.standard_error > 0:
         return f"{figure(optimum.achieved, 4)} ± {figure(optimum.standard_error, 2)}"
     return figure(optimum.achieved)

@@ -14,7 +14,7 @@ from compartmental.spec.names import EPIDEMIC_QUANTITIES
 from compartmental.spec.order import tabulated
 from compartmental.spec.values import Values, stored_numbers
 from compartmental.studies.definition import REPRODUCTION_NUMBER, PointGroup, Search, Study
-from compartmental.studies.execute.optimisation import Optimum
+from compartmental.studies.execute.optimisation import BestValues
 from compartmental.studies.execute.plan import StudyPlan
 from compartmental.studies.read.scenarios import target
 from compartmental.studies.results.economics import CostEffectiveness
@@ -77,7 +77,7 @@ class StudyResults:
     typical: dict[BackendAndScenario, dict[str, Array]] = field(default_factory=dict)
     """With a sample and no sweep, evenly spaced quantiles of those runs."""
     found: dict[str, Found] = field(default_factory=dict)
-    optima: dict[str, dict[PointGroup, Optimum]] = field(default_factory=dict)
+    optima: dict[str, dict[PointGroup, BestValues]] = field(default_factory=dict)
     """For each optimisation. A position is counted in its own grid, as for `Found`."""
     economics: dict[tuple[int, int], CostEffectiveness] = field(default_factory=dict)
     """By backend and position in the sweep, where there are costs and effects."""

@@ -12,7 +12,7 @@ import numpy as np
 from compartmental.expressions.evaluation import Array
 from compartmental.results.provenance import versions
 from compartmental.studies.definition import FORMAT, LOST_MASS, Optimisation, Study, free_name
-from compartmental.studies.execute.optimisation import Optimum
+from compartmental.studies.execute.optimisation import BestValues
 from compartmental.studies.results.answers import all_notes
 from compartmental.studies.results.arrays import StudyResults
 from compartmental.studies.statistics import MEAN, PAIRED, SPREADS
@@ -124,7 +124,9 @@ def _optimisations(
     return variables
 
 
-def _optimum_entries(study: Study, goal: Optimisation, optimum: Optimum) -> list[tuple[str, Any]]:
+def _optimum_entries(
+    study: Study, goal: Optimisation, optimum: BestValues
+) -> list[tuple[str, Any]]:
     """The ending of each variable's name, with its value."""
     entries: dict[str, Any] = {f"_{key}": optimum.values.get(key, np.nan) for key in goal.bounds}
     if goal.is_single:

@@ -21,7 +21,7 @@ from compartmental_plugins.final_size.questions import Question
 from compartmental_plugins.final_size.records import (
     Extent,
     LoopInput,
-    RowColumn,
+    RowEntry,
     Scratch,
     Store,
     SweepPlan,
@@ -119,7 +119,7 @@ class CostEstimate:
                 f"{self._advice()} {self._elimination()}The option `max_work` raises the limit.",
             )
         rows, flows, distribution = bytes_held(store)
-        sizes = typical[RowColumn.SIZE] + self._size_per_level * (self.last_level - now.level)
+        sizes = typical[RowEntry.SIZE] + self._size_per_level * (self.last_level - now.level)
         needed = (rows + flows) * growth + max(distribution, 16 * sizes)
         self._require_memory(needed, self._subject)
 
@@ -159,7 +159,7 @@ class CostEstimate:
             np.arange(len(store.extent)) != store.tally[Tally.SLOT]
         )
         row = store.rows[counts.argmax() * store.most_rows + counts.max() // 2]
-        return row + (row[RowColumn.LOW] + row[RowColumn.HIGH] - 1) // 2 * self.plan.direction
+        return row + (row[RowEntry.LOW] + row[RowEntry.HIGH] - 1) // 2 * self.plan.direction
 
     def _by_decay(self) -> float:
         """The level at which the remaining probability, if it decays as now, is negligible."""
@@ -228,8 +228,8 @@ def sample_paths(
         The levels that each path climbed, in increasing order; whether all paths ended; and the
         largest number of infections per level on any path.
     """
-    moves = plan.shifts + np.outer(plan.shifts[:, RowColumn.LOW], plan.direction)
-    limiting = RowColumn.STATES + question.kept.nonzero()[0]
+    moves = plan.shifts + np.outer(plan.shifts[:, RowEntry.LOW], plan.direction)
+    limiting = RowEntry.STATES + question.kept.nonzero()[0]
     steps = int(_BUDGET // (plan.row_cost + plan.state_cost))
     stream = np.zeros(4, np.uint64)
     flows = np.zeros((2, len(moves)))
@@ -240,7 +240,7 @@ def sample_paths(
         length, taken = _walk(plan, store, moves, limiting, point, flows, stream, path, steps)
         lengths.append(length)
         size_per_level = max(
-            size_per_level, (point[RowColumn.SIZE] - start[RowColumn.SIZE]) / (length + 100)
+            size_per_level, (point[RowEntry.SIZE] - start[RowEntry.SIZE]) / (length + 100)
         )
         if taken == steps or length >= _ENDLESS:
             return sorted(lengths), False, size_per_level
@@ -276,8 +276,8 @@ def _walk(
         ended = levels >= _ENDLESS
         for column in range(plan.first_stop, len(point)):
             ended |= point[column] <= 0
-        for column in range(RowColumn.STATES, plan.first_stop):
-            job[LoopInput.SOURCES + count + column - RowColumn.STATES] = point[column]
+        for column in range(RowEntry.STATES, plan.first_stop):
+            job[LoopInput.SOURCES + count + column - RowEntry.STATES] = point[column]
         call(plan.inner_loop, plan.values, scratch, job, 1)
         if ended or not (scratch[Scratch.VALID] and scratch[Scratch.TIME] < math.inf):
             return levels, step
@@ -296,6 +296,6 @@ def _walk(
             if times:
                 due -= times
                 levels += times * plan.delays[j]
-                for column in range(RowColumn.SIZE, len(point)):
+                for column in range(RowEntry.SIZE, len(point)):
                     point[column] += times * moves[j, column]
     return levels, most_steps

@@ -14,7 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from compartmental_plugins.final_size.questions import Question
-from compartmental_plugins.final_size.records import RowColumn, SweepPlan
+from compartmental_plugins.final_size.records import RowEntry, SweepPlan
 from compartmental_plugins.final_size.reduction import Counts
 
 MoveEffects = tuple[tuple[int, ...], ...]
@@ -122,14 +122,14 @@ def make_plan(question: Question, floor: float) -> tuple[SweepPlan, LevelLayout,
     layout = lay_out(tuple(map(tuple, effects.tolist())), *question.trades)
     # A row also holds the dropped states, so that totals such as N remain correct.
     sums = np.column_stack([question.trap, np.eye(len(kept), dtype=int), *question.stops])
-    unmoved = np.zeros((len(changes), RowColumn.SIZE), int)
+    unmoved = np.zeros((len(changes), RowEntry.SIZE), int)
     moves = np.column_stack([unmoved, question.counted, changes @ sums])
     direction = layout.mixture @ moves
     shifts = moves - np.outer(layout.along, direction)
-    shifts[:, RowColumn.LOW] = shifts[:, RowColumn.HIGH] = layout.along
+    shifts[:, RowEntry.LOW] = shifts[:, RowEntry.HIGH] = layout.along
     start = np.concatenate([[0, 1, 0, question.first_count], question.start @ sums])
-    columns = np.append(RowColumn.STATES + kept.nonzero()[0], RowColumn.SIZE)
-    first_stop = RowColumn.STATES + len(kept)
+    columns = np.append(RowEntry.STATES + kept.nonzero()[0], RowEntry.SIZE)
+    first_stop = RowEntry.STATES + len(kept)
     plan = SweepPlan(
         shifts=np.ascontiguousarray(shifts),
         direction=direction,
@@ -138,7 +138,7 @@ def make_plan(question: Question, floor: float) -> tuple[SweepPlan, LevelLayout,
         first_stop=first_stop,
         floor=max(floor, _LEAST_FLOOR),
         inner_loop=inner_loop.address,
-        values=np.append(direction[RowColumn.STATES : first_stop], inner_loop.constants),
+        values=np.append(direction[RowEntry.STATES : first_stop], inner_loop.constants),
         state_cost=inner_loop.cost,
         row_cost=(_ROW_COST + len(layout.keys)) * len(changes) + 4 * len(start),
     )

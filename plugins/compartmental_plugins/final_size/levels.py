@@ -26,7 +26,7 @@ from compartmental_plugins.final_size.records import (
     Cursor,
     Extent,
     LoopInput,
-    RowColumn,
+    RowEntry,
     Scratch,
     Status,
     Store,
@@ -156,8 +156,8 @@ def _fill_chunk(
     longest = LONGEST_CALL
     while at < stop:
         row = first + number
-        t = rows[row, RowColumn.LOW] + at - rows[row, RowColumn.OFFSET]
-        count = min(rows[row, RowColumn.HIGH] - t, stop - at, longest)
+        t = rows[row, RowEntry.LOW] + at - rows[row, RowEntry.OFFSET]
+        count = min(rows[row, RowEntry.HIGH] - t, stop - at, longest)
         for j in range(moves):
             low, high, stream, offset = source(plan, store, number, j)
             job[LoopInput.SOURCES + j] = store.zeros.ctypes.data
@@ -170,8 +170,8 @@ def _fill_chunk(
             flows + slot * moves * stride + 8 * at,
             stride,
         )
-        for k in range(plan.first_stop - RowColumn.STATES):
-            job[LoopInput.SOURCES + moves + k] = value_at(plan, store, row, RowColumn.STATES + k, t)
+        for k in range(plan.first_stop - RowEntry.STATES):
+            job[LoopInput.SOURCES + moves + k] = value_at(plan, store, row, RowEntry.STATES + k, t)
         scratch = store.scratch[thread]
         call(plan.inner_loop, plan.values, scratch, job, count)
         if scratch[Scratch.VALID] and scratch[Scratch.TIME] < math.inf:
@@ -182,7 +182,7 @@ def _fill_chunk(
         elif not (bisect and _end_here(plan, store, number, t, at, scratch[Scratch.VALID])):
             return math.nan
         at += count
-        number += t + count == rows[row, RowColumn.HIGH]
+        number += t + count == rows[row, RowEntry.HIGH]
     return time
 
 
@@ -191,7 +191,7 @@ def _row_holding(store: Store, first: int, count: int, at: int) -> int:
     low, high = 0, count
     while high - low > 1:
         middle = (low + high) // 2
-        if store.rows[first + middle, RowColumn.OFFSET] <= at:
+        if store.rows[first + middle, RowEntry.OFFSET] <= at:
             low = middle
         else:
             high = middle
@@ -211,7 +211,7 @@ def _end_here(plan: SweepPlan, store: Store, number: int, t: int, at: int, valid
         store.tally[Tally.BAD_ROW], store.tally[Tally.BAD_T] = row, t
         return False
     if mass > 0:
-        store.distribution[value_at(plan, store, row, RowColumn.SIZE, t)] += mass
+        store.distribution[value_at(plan, store, row, RowEntry.SIZE, t)] += mass
         store.sums[Total.STUCK] += mass
     return True
 
@@ -239,16 +239,16 @@ def merge_level(plan: SweepPlan, store: Store, control: Counts) -> int:
         row = slot * store.most_rows + number
         if not _gather(plan, store, row, number):
             return Status.READY
-        low, high = store.rows[row, RowColumn.LOW], store.rows[row, RowColumn.HIGH]
+        low, high = store.rows[row, RowEntry.LOW], store.rows[row, RowEntry.HIGH]
         tally[Tally.WANTED] = offset + high - low
         if tally[Tally.WANTED] > store.flows.shape[1]:
             return Status.NEEDS_STATES
-        end = high - 1 if plan.direction[RowColumn.SIZE] > 0 else low
-        tally[Tally.WANTED] = value_at(plan, store, row, RowColumn.SIZE, end) + 1
+        end = high - 1 if plan.direction[RowEntry.SIZE] > 0 else low
+        tally[Tally.WANTED] = value_at(plan, store, row, RowEntry.SIZE, end) + 1
         if low < high and tally[Tally.WANTED] > len(store.distribution):
             return Status.NEEDS_SIZES
         width = _trim(plan, store, row, number)
-        store.rows[row, RowColumn.OFFSET] = offset
+        store.rows[row, RowEntry.OFFSET] = offset
         store.extent[slot, Extent.ROWS] += width > 0
         store.extent[slot, Extent.STATES] += width
         tally[Tally.WORK] += plan.row_cost + plan.state_cost * width
@@ -286,8 +286,8 @@ def _gather(plan: SweepPlan, store: Store, row: int, number: int) -> bool:
         return False
     for j in range(first):
         store.parents[number, j] = -1
-    rows[row, RowColumn.LOW], rows[row, RowColumn.HIGH] = _span(plan, store, number)
-    for column in range(RowColumn.SIZE, rows.shape[1]):
+    rows[row, RowEntry.LOW], rows[row, RowEntry.HIGH] = _span(plan, store, number)
+    for column in range(RowEntry.SIZE, rows.shape[1]):
         rows[row, column] = rows[first_row, column] + shifts[first, column]
     return True
 
@@ -315,24 +315,24 @@ def _trim(plan: SweepPlan, store: Store, row: int, number: int) -> int:
     A stop is linear along a row, so if it is positive at both ends it is positive between them.
     """
     rows = store.rows
-    end = RowColumn.LOW
-    while end <= RowColumn.HIGH and rows[row, RowColumn.LOW] < rows[row, RowColumn.HIGH]:
-        t = rows[row, end] - (end == RowColumn.HIGH)  # `HIGH` is one past the last
+    end = RowEntry.LOW
+    while end <= RowEntry.HIGH and rows[row, RowEntry.LOW] < rows[row, RowEntry.HIGH]:
+        t = rows[row, end] - (end == RowEntry.HIGH)  # `HIGH` is one past the last
         mass = mass_at(plan, store, number, t)
-        trapped = value_at(plan, store, row, RowColumn.TRAPPED, t) > 0
+        trapped = value_at(plan, store, row, RowEntry.TRAPPED, t) > 0
         finished = trapped
         for stop in range(plan.first_stop, rows.shape[1]):
             finished |= value_at(plan, store, row, stop, t) <= 0
         if finished and mass > 0:
-            store.distribution[value_at(plan, store, row, RowColumn.SIZE, t)] += mass
+            store.distribution[value_at(plan, store, row, RowEntry.SIZE, t)] += mass
             store.sums[Total.STUCK] += mass if trapped else 0.0
         elif mass <= plan.floor:
             store.sums[Total.LOST] += mass
         else:
             end += 1
             continue
-        rows[row, end] += 1 if end == RowColumn.LOW else -1
-    return rows[row, RowColumn.HIGH] - rows[row, RowColumn.LOW]
+        rows[row, end] += 1 if end == RowEntry.LOW else -1
+    return rows[row, RowEntry.HIGH] - rows[row, RowEntry.LOW]
 
 
 @kernel(inline=True)
@@ -357,10 +357,10 @@ def source(plan: SweepPlan, store: Store, number: int, j: int) -> tuple[int, int
     if store.parents[number, j] < 0:
         return _FAR, _FAR, 0, 0
     origin = store.cursors[j, Cursor.ORIGIN]
-    shift = plan.shifts[j, RowColumn.LOW]
+    shift = plan.shifts[j, RowEntry.LOW]
     parent = origin * store.most_rows + store.parents[number, j]
     low, high = (
-        store.rows[parent, RowColumn.LOW] + shift,
-        store.rows[parent, RowColumn.HIGH] + shift,
+        store.rows[parent, RowEntry.LOW] + shift,
+        store.rows[parent, RowEntry.HIGH] + shift,
     )
-    return low, high, origin * len(plan.delays) + j, store.rows[parent, RowColumn.OFFSET]
+    return low, high, origin * len(plan.delays) + j, store.rows[parent, RowEntry.OFFSET]

@@ -21,7 +21,7 @@ def _numbered(group: str, names: str) -> Any:
     return namedtuple(group, names)(*range(len(names.split())))
 
 
-RowColumn = _numbered("RowColumn", "LOW HIGH OFFSET SIZE TRAPPED STATES")
+RowEntry = _numbered("RowEntry", "LOW HIGH OFFSET SIZE TRAPPED STATES")
 """The columns of a row: its range of `t`, where its flows start, and its values at `t = 0`. After
 the states come the *stops*: sums of states that end a path when one of them is 0."""
 Tally = _numbered("Tally", "LEVEL SLOT BEGUN WORK WANTED BAD_ROW BAD_T")

@@ -14,7 +14,7 @@ from compartmental_plugins.final_size.layout import make_plan
 from compartmental_plugins.final_size.levels import assist, sweep_levels
 from compartmental_plugins.final_size.options import FinalSizeOptions
 from compartmental_plugins.final_size.questions import Question
-from compartmental_plugins.final_size.records import MOST_CHUNKS, RowColumn, Status, Tally, Total
+from compartmental_plugins.final_size.records import MOST_CHUNKS, RowEntry, Status, Tally, Total
 from compartmental_plugins.final_size.reduction import Counts
 
 _FIRST_PAUSE = 100_000
@@ -101,7 +101,7 @@ class Sweep:
             point = (
                 store.rows[store.tally[Tally.BAD_ROW]] + store.tally[Tally.BAD_T] * plan.direction
             )
-            raise self.question.bad_rate(point[RowColumn.STATES : plan.first_stop])
+            raise self.question.bad_rate(point[RowEntry.STATES : plan.first_stop])
         wanted = int(store.tally[Tally.WANTED])
         self.cost.allow_memory(records.bytes_after(store, request, wanted))
         self.store = records.enlarged(store, request, wanted)
