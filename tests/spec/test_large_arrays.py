@@ -8,6 +8,7 @@ import compartmental as cm
 from compartmental.files.nodes import from_python
 from compartmental.spec.model import extend
 from compartmental.views.description import describe
+from tests.conftest import ROOT
 
 SIZE = 230
 MATRIX = np.random.default_rng(1).uniform(size=(SIZE, SIZE))
@@ -63,3 +64,13 @@ def test_show_describes_a_sparse_parameter_without_filling_it_out():
         "M[r, r]",
         "= 0.25 to 0.5 in 2 of 2,500,000,000 strata, and 0 in the others",
     ]
+
+
+def test_the_stored_sample_of_packed_arrays_opens():
+    parameters = cm.load(ROOT / "tests" / "samples" / "packed_arrays.yaml").to_dict()["parameters"]
+    assert parameters["M[r, r]"] == [[0.5, "2 * k"], [1, 0]]
+    assert parameters["b[r]"] == {
+        "times": [0, 10],
+        "values": {"north": [1, 2], "south": [3, 5]},
+        "interpolate": "linear",
+    }

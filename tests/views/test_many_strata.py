@@ -5,6 +5,8 @@ import pytest
 import xarray as xr
 
 import compartmental as cm
+from compartmental.plots.study.fan_charts import fan_charts
+from compartmental.studies.run import run_study
 from compartmental.views import measures
 from compartmental.views.description import describe
 
@@ -49,3 +51,12 @@ def test_a_plot_shows_the_strata_with_the_highest_peaks():
     axes = cm.plot(result, "I", by="town").axes
     assert [ax.lines[0].get_ydata()[0] for ax in axes] == list(range(60, 48, -1))
     assert axes[1].get_title("right") == "rank 2 of 60 by peak"
+
+
+@pytest.mark.long
+def test_a_study_charts_the_strata_with_the_highest_peaks():
+    series = {"ill[p in town]": {"prevalence": "I[p]", "every": 0.5}}
+    study = {"model": towns(30), "options": {"until": 1}, "series": series}
+    (chart,) = fan_charts(run_study(study, None, None, 1).results)
+    assert [ax.get_title() for ax in chart.figure.axes] == [str(k) for k in range(30, 6, -1)]
+    assert "Of 30 strata, these 24 have the highest peaks" in chart.caption

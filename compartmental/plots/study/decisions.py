@@ -15,7 +15,7 @@ from compartmental.plots.study.labels import MOST_COLOURS, outcome_label
 
 if TYPE_CHECKING:
     from compartmental.studies.definition import Optimisation, Study
-    from compartmental.studies.execute.optimisation import Optimum
+    from compartmental.studies.execute.optimisation import BestValues
     from compartmental.studies.results.arrays import StudyResults
     from compartmental.studies.results.economics import CostEffectiveness
 
@@ -44,7 +44,9 @@ def trials(results: StudyResults) -> Iterator[Picture]:
             yield Picture(title, caption, figure)
 
 
-def _draw_trials(ax: Axes, study: Study, goal: Optimisation, optimum: Optimum, column: int) -> None:
+def _draw_trials(
+    ax: Axes, study: Study, goal: Optimisation, optimum: BestValues, column: int
+) -> None:
     key = list(goal.bounds)[column]
     x, y = optimum.tried[:, column], optimum.tried[:, -1]
     feasible = optimum.is_feasible
