@@ -13,6 +13,7 @@ import compartmental as cm
 from compartmental.fitting.api import check_fit
 from compartmental.fitting.backtests import scores, task
 from compartmental.fitting.results.hub import LEVELS
+from tests.conftest import ROOT
 from tests.fitting.clock import CLOCK
 
 SATURDAYS = pd.date_range("2024-12-07", periods=8, freq="7D")
@@ -244,3 +245,14 @@ def test_worker_processes_and_a_cluster_give_the_same_scores(season, monkeypatch
     with warnings.catch_warnings(action="ignore"), LocalCluster(**options) as cluster:
         found = cm.backtest(source(), scheduler=cluster.scheduler_address)
     pd.testing.assert_frame_equal(found, season[1])
+
+
+@pytest.mark.long
+def test_a_stored_backtest_runs_again_in_its_folder(tmp_path):
+    samples = ROOT / "tests" / "samples"
+    folder = shutil.copytree(samples / "backtest", tmp_path / "backtest")
+    stored = read(folder / "scores.csv")
+    found = cm.backtest(samples / "backtest.yaml", folder, workers=1)
+    assert list(found) == list(stored)
+    assert found["observed"].tolist() == stored["observed"].tolist()
+    assert found["wis"].tolist() == pytest.approx(stored["wis"].tolist(), rel=0.25)

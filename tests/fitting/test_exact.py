@@ -85,7 +85,7 @@ def test_pure_death_by_stratum_has_the_binomial_estimate_and_band(table):
         ({}, {"estimate": {"I0": [1, 3]}}, "cannot estimate 'I0': it sets initial counts"),
         ({}, {"model": {"extends": "sir", "stages": {"recovery": 2}}}, "has `stages`"),
         ({}, {"set": {"N": 8, "gamma": {"times": [0, 1], "values": [1, 2]}}}, "not at its time 0"),
-        ({}, {"backend": "ode"}, "'ode' cannot give the chance .*\n.*can: master"),
+        ({}, {"backend": "ode"}, "'ode' cannot give the probability .*\n.*can: master"),
     ],
 )
 def test_states_that_cannot_be_honoured_are_refused(table, columns, more, message):

@@ -94,6 +94,7 @@ def _scores(results: BacktestResults) -> Picture:
     by_horizon.locator_params(axis="x", integer=True)
     if results.calendar and scores["as_of"].dtype.kind == "M":
         date_axis(by_date, results.calendar.start)
+        by_date.set_xlabel("date of the forecast")
     levels, covered = results.coverage()
     coverage.plot([0, 100], [0, 100], color=INK, lw=1, ls="--")
     coverage.plot(100 * levels, 100 * covered, "o-", color=COLOURS[0], ms=4)
