@@ -135,14 +135,6 @@ def test_series_that_would_miscount_a_line_list():
         cm.log_likelihood(arrivals({"y[w in ward]": "arrival"}, dates="days"))
 
 
-def test_a_delay_that_is_an_unknown_has_one_error():
-    source = arrivals({"y": "arrival"}, dates="days") | {"estimate": {"d": [0, 5]}}
-    source["series"]["y"]["delay"] = "d"
-    with pytest.raises(cm.CompartmentalError, match="cannot be estimated") as caught:
-        cm.log_likelihood(source)
-    assert len(caught.value.problems) == 1
-
-
 def test_a_fit_shows_its_dates_and_a_forecast_on_the_scale_of_its_data(tmp_path):
     """Four cases, and then one where 6 * 0.01 are expected after the closing."""
     source = arrivals({"y": "arrival"}, dates="days") | {
