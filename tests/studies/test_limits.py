@@ -32,7 +32,9 @@ def test_an_impossible_size_is_refused_when_the_file_is_read(more, message):
         read_study({"model": "sir", "backend": "ssa", **more})
 
 
-@pytest.mark.parametrize("start", ["1666-06-18", "2300-06-18"])
+@pytest.mark.parametrize(
+    "start", ["1666-06-18", pytest.param("2300-06-18", marks=pytest.mark.long)]
+)
 def test_files_with_distant_dates_open_in_xarray(start, tmp_path, no_report):
     model = {"extends": "sir", "start": start, "until": 20}
     write_netcdf(cm.run(cm.Model.from_dict(model)), tmp_path / "run.nc")

@@ -55,6 +55,7 @@ def test_distancing_answers_the_exercise_sheet(tmp_path, capsys, no_images):
         assert "96.5433" in shown
 
 
+@pytest.mark.long
 def test_ilha_grande_has_the_dissertations_figures(tmp_path, capsys):
     assert command("ilha_grande", "--out", tmp_path) == 0
     rows = re.findall(r"^  (\S+) +\d", capsys.readouterr().out, re.MULTILINE)
