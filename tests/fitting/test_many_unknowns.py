@@ -71,3 +71,11 @@ def test_the_posterior(shared_data, method):
         found = (draws[key].values[:, None] < quantiles).mean(axis=0)
         assert (np.abs(found - shares) < errors).all(), key
     assert abs((1.1 * draws["s"] < QUANTILES["s"][1]).mean() - 0.5) > errors[1]
+
+
+def test_fatality_by_age_follows_the_deaths_per_head(shared_data):
+    """The ages share one curve, so the ratio of two fatalities is nearly that of their totals."""
+    fit = cm.fit(source(shared_data, "germany_by_age", method="laplace"), workers=1)
+    totals = fit.predictions.groupby("age")["observed"].sum()
+    ratio = (fit.draws["fatality[80+]"] / fit.draws["fatality[60-79]"]).median()
+    assert ratio == approx(totals["80+"] / 0.07 / (totals["60-79"] / 0.22), rel=0.25)

@@ -105,6 +105,11 @@ def test_the_files_of_a_posterior(fitted):
     with xarray.open_dataset(out / "posterior.nc", group="posterior") as posterior:
         assert posterior["rate"].dims == ("chain", "draw") and posterior.sizes["chain"] == 4
         assert np.array_equal(posterior["rate"].values.ravel(), fit.draws["rate"])
+    with xarray.open_datatree(out / "posterior.nc") as tree:
+        assert not tree["sample_stats"]["diverging"].any()
+        assert tree["observed_data"]["y"].dtype == tree["posterior_predictive"]["y"].dtype == int
+        expected = stats.poisson.logpmf(COUNTS, fit.draws.values)
+        assert tree["log_likelihood"]["y"].values.reshape(-1, 3) == approx(expected)
     assert pd.read_csv(out / "forecast.csv")["value"].tolist() == fit.forecast["value"].tolist()
     row = pd.read_csv(out / "estimates.csv").iloc[0]
     assert (

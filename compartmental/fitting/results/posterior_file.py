@@ -114,6 +114,8 @@ def _by_series(series: list[ObservedSeries], arrays: list[Array]) -> xarray.Data
         dim = f"{name}_row"
         is_observed = ~np.isnan(np.concatenate([each.observed for each, _ in own]))
         values = np.concatenate([array for _, array in own], axis=-1)[..., is_observed]
+        if own[0][0].noise.counts and (np.abs(values) < 2**63).all():
+            values = values.astype(np.int64)  # ArviZ chooses its plots by the type
         dataset[name] = (*_SAMPLE[: values.ndim - 1], dim), values
         dataset.coords[dim] = range(values.shape[-1])
         times = np.concatenate([each.times for each, _ in own])
