@@ -13,7 +13,7 @@ from compartmental.compiler.passes.lowering import Lowered, rate_block
 from compartmental.compiler.passes.stages import STAGE, Split
 from compartmental.compiler.passes.waiting_times import progress_reaction
 from compartmental.compiler.program import Block, Kind
-from compartmental.errors import CompartmentalError
+from compartmental.errors import CompartmentalError, Place
 from compartmental.expressions.evaluation import Array
 from compartmental.expressions.tree import over
 from compartmental.spec.definition import Definition
@@ -104,12 +104,26 @@ class Labels:
         if math.isfinite(rate):
             remedy = "A random event needs a rate of at least 0: use `max(0, ...)`, or two rules."
         how = "not a number (NaN)" if math.isnan(rate) else "infinite" if math.isinf(rate) else ""
+        place = self._row_place(written, int(position)) or reaction.place
         return CompartmentalError(
             f"the rate of '{name}' is {how or f'negative ({rate:.6g})'} at t = {t:.6g}, "
             f"where {self.describe(state, moved)}",
             remedy,
-            reaction.place,
+            place,
         )
+
+    def _row_place(self, reaction: str, position: int) -> Place | None:
+        """The file and line behind one of a reaction's channels, if it runs over rows."""
+        shape = self._lowered.program.blocks[rate_block(reaction)].shape
+        index = [*map(int, np.unravel_index(position, shape))]
+        if kept := self._lowered.kept.get(reaction):
+            index = kept.written_index(index)
+        definition = self._lowered.definition
+        for loop, row in zip(definition.reactions[reaction].loops, index, strict=False):
+            dimension = definition.dimensions.get(loop.dimension)
+            if dimension and dimension.table:
+                return dimension.table.place(row)
+        return None
 
     def dims(self, name: str) -> tuple[str, ...]:
         """The dimensions of a name in results. A repeated one is `patch`, then `patch_2`."""

@@ -53,7 +53,7 @@ class SparseValue(Entries):
         vars(self).update(pattern=pattern, data=data, formulas={})
 
     @property
-    def numbers(self) -> Array:  # type: ignore[override]
+    def numbers(self) -> Array:
         return np.asarray(SparseArray(self.pattern, self.data[:, None]))[..., 0]
 
 

@@ -96,6 +96,12 @@ def test_a_bad_row_is_reported_with_its_file_and_line(tmp_path, line, message):
         load(tmp_path, routes=ROUTES + line + "\nnorth,east,1\n")
 
 
+def test_a_bad_rate_is_reported_with_its_line(tmp_path):
+    network = compile_model(load(tmp_path, routes=ROUTES + "west,east,-1\n"))
+    with pytest.raises(cm.CompartmentalError, match=r"routes\.csv:6: the rate of 'travel\[S, 5\]'"):
+        network.propensities(network.initial())
+
+
 def test_a_bad_count_is_reported_with_its_line(tmp_path):
     text = TRAVEL + 'events:\n  go[k in routes]: {at: 1, move: "S[k.home] ->", count: k.rate}'
     with pytest.raises(cm.CompartmentalError, match=r"routes\.csv:6: `count` of event 'go' is -1"):
@@ -106,6 +112,7 @@ def test_a_bad_count_is_reported_with_its_line(tmp_path):
         cm.run(load(tmp_path, text), "ssa")
 
 
+@pytest.mark.long
 def test_columns_hold_dates_and_are_compared_with_labels(tmp_path):
     text = """
     start: 2024-01-01
@@ -154,6 +161,7 @@ def test_a_group_is_drawn_without_replacement():
     assert exact["I_sd"][0, 1] == pytest.approx(stats.hypergeom.std(10, 4, 5))
 
 
+@pytest.mark.long
 def test_those_who_move_with_a_group_keep_their_stage():
     more = {"reactions": {"death[h in herd]": "I[h] -> @ I[h]"}, "stages": {"death": 3}}
     result = cm.run(herds([(1, "a", "b", 3)], **more), times=[2])
@@ -161,6 +169,7 @@ def test_those_who_move_with_a_group_keep_their_stage():
     assert result["I"][0, 1] > 0
 
 
+@pytest.mark.long
 def test_a_count_is_drawn_across_the_dimensions_that_a_move_leaves_out():
     model = cm.loads("""
     dimensions: {age: [young, old]}
@@ -209,6 +218,7 @@ def test_a_run_holds_nothing_for_each_row_and_can_be_resumed():
     np.testing.assert_allclose((later["S"] + later["I"])[-1], [9, 1, 0])
 
 
+@pytest.mark.long
 def test_many_dated_events_fire_in_order_of_time_in_every_case():
     events = {f"e{k}": {"at": f"abs({k} - shift)", "set": {"X": f"2 * X + {k}"}} for k in range(40)}
     model = cm.Model.from_dict(
@@ -222,6 +232,7 @@ def test_many_dated_events_fire_in_order_of_time_in_every_case():
 
 
 @pytest.mark.parametrize("idle_rows", [0, 50])
+@pytest.mark.long
 def test_an_intervention_may_run_over_rows(tmp_path, idle_rows):
     text = """
     dimensions: {town: [north, south], routes: {rows: routes.csv}}

@@ -116,6 +116,7 @@ def test_travel_has_a_channel_for_each_link(key, value):
     np.testing.assert_allclose(counts.sum(0) - counts.sum(1), expected - np.arange(SIZE), atol=1e-5)
 
 
+@pytest.mark.long
 def test_a_filter_keeps_the_order_of_other_indices_and_of_stages():
     text = """
     dimensions: {age: [young, old], town: [a, b, c]}

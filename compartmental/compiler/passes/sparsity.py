@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,8 @@ class KeptStrata:
         full = np.zeros((*leading, *self.shape), counts.dtype)
         axes = [len(leading) + axis for axis in self.axes]
         gathered = np.moveaxis(full, axes, range(len(leading), len(leading) + len(axes)))
-        gathered[(*[slice(None)] * len(leading), *self.index)] = counts
+        where: tuple[Any, ...] = (slice(None),) * len(leading) + self.index
+        gathered[where] = counts
         return full
 
     def written_index(self, index: list[int]) -> list[int]:

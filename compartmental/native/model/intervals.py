@@ -70,13 +70,13 @@ def portion(a: Interval, b: Interval) -> Interval:
 
 @kernel(inline=True)
 def power(a: Interval, b: Interval) -> Interval:
-    whole = b[0] == b[1] and b[0] == math.floor(b[0])
-    if whole and b[0] % 2 == 0:
+    is_integer = b[0] == b[1] and b[0] == math.floor(b[0])
+    if is_integer and b[0] % 2 == 0:
         a = magnitude(a)
-    elif a[0] < 0 and (not whole or (b[0] < 0 <= a[1])):
+    elif a[0] < 0 and (not is_integer or (b[0] < 0 <= a[1])):
         return ANYTHING
     low, high = _hull(ordered(a[0] ** b[0], a[0] ** b[1]), ordered(a[1] ** b[0], a[1] ** b[1]))
-    # Small whole powers are computed as products, which round differently.
+    # Small integer powers are computed as products, which round differently.
     return low - 1e-15 * abs(low), high + 1e-15 * abs(high)
 
 
@@ -164,6 +164,6 @@ def either(a: Interval, b: Interval) -> Interval:
 
 
 @kernel(inline=True)
-def choose(test: Interval, yes: Interval, no: Interval) -> Interval:
-    is_false = untrue(test)
+def choose(condition: Interval, yes: Interval, no: Interval) -> Interval:
+    is_false = untrue(condition)
     return no if is_false[0] == 1 else yes if is_false[1] == 0 else _hull(yes, no)

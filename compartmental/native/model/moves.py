@@ -28,7 +28,7 @@ from compartmental.compiler.timetable import (
     TARGET_SHIFTS,
 )
 from compartmental.expressions.evaluation import Array
-from compartmental.native.jit.intrinsics import as_words
+from compartmental.native.jit.intrinsics import as_words, pointer_to
 from compartmental.native.jit.kernel import kernel
 from compartmental.native.model.faults import BAD_COUNT, BAD_SHARE, NO_STREAM, TOO_MANY_SHARES
 from compartmental.native.model.system import System
@@ -46,20 +46,26 @@ _MOST_SINGLE_PICKS = 16
 @kernel(inline=True)
 def source_slot(system: System, number: int, row: int) -> int:
     """The slot of the first stage of a move's source, or -1."""
-    first = system.moves[number, SOURCE]
-    return first + system.shifts[system.moves[number, SOURCE_SHIFTS] + row] if first >= 0 else -1
+    move = pointer_to(system.moves[number])
+    return int(
+        move[SOURCE] + pointer_to(system.shifts)[move[SOURCE_SHIFTS] + row * (move[SOURCE] >= 0)]
+    )
 
 
 @kernel(inline=True)
 def target_slot(system: System, number: int, row: int) -> int:
     """The slot of the first stage of a move's target, or -1."""
-    first = system.moves[number, TARGET]
-    return first + system.shifts[system.moves[number, TARGET_SHIFTS] + row] if first >= 0 else -1
+    move = pointer_to(system.moves[number])
+    return int(
+        move[TARGET] + pointer_to(system.shifts)[move[TARGET_SHIFTS] + row * (move[TARGET] >= 0)]
+    )
 
 
 @kernel(inline=True)
 def add_to_totals(system: System, frame: Array, slot: int, change: float) -> None:
     """Add the change of the state at `slot` to each total that includes it."""
+    if not len(system.readers):  # the whole frame is refreshed after each event
+        return
     holders, state = system.holders, slot - system.first_state
     for k in range(holders[state], holders[state + 1]):
         frame[holders[k]] += change
@@ -72,15 +78,15 @@ def forget_shares(system: System, frame: Array, number: int, row: int) -> None:
         frame[_share_gone_slot(system, number, row)] = 0
 
 
-@kernel(inner=True)
+@kernel(inline=True)
 def take(system: System, frame: Array, number: int, row: int, mode: int, draws: Array) -> int:
     """Take one move's individuals out of their source. Returns 0, or the code of an error."""
-    moves = system.moves
-    if moves[number, IS_CONTINUOUS]:
+    move = pointer_to(system.moves[number])
+    if move[IS_CONTINUOUS]:
         mode = REAL
-    if moves[number, IS_SHARE]:
+    if move[IS_SHARE]:
         return _take_share(system, frame, number, row, mode, draws)
-    if moves[number, POOL] == 0:  # the first move of its pool has taken them
+    if move[POOL] == 0:  # the first move of its pool has taken them
         return 0
     return _take_count(system, frame, number, row, mode, draws)
 
@@ -88,18 +94,18 @@ def take(system: System, frame: Array, number: int, row: int, mode: int, draws: 
 @kernel(inline=True)
 def deliver(system: System, frame: Array, number: int, row: int) -> None:
     """Put those whom a move has taken in its target, and bring the totals up to date."""
-    moves = system.moves
+    move, slots = pointer_to(system.moves[number]), pointer_to(frame)
     source, target = source_slot(system, number, row), target_slot(system, number, row)
-    for stage in range(moves[number, STAGES]):
-        moved = frame[moves[number, TAKEN] + stage]
+    for stage in range(move[STAGES]):
+        moved = slots[move[TAKEN] + stage]
         if source >= 0:
             add_to_totals(system, frame, source + stage, -moved)
         if target >= 0:
-            slot = target + stage * moves[number, KEEPS_STAGE]
-            frame[slot] += moved
+            slot = target + stage * move[KEEPS_STAGE]
+            slots[slot] += moved
             add_to_totals(system, frame, slot, moved)
-        if moves[number, INFECTS]:
-            frame[system.moved_in] += moved
+        if move[INFECTS]:
+            slots[system.moved_in] += moved
 
 
 @kernel(inline=True)
@@ -119,25 +125,26 @@ def _take_share(
     system: System, frame: Array, number: int, row: int, mode: int, draws: Array
 ) -> int:
     """Several shares of one source are a multinomial draw: each is drawn among those left."""
-    moves, source = system.moves, source_slot(system, number, row)
+    move, slots = pointer_to(system.moves[number]), pointer_to(frame)
+    source = source_slot(system, number, row)
     gone = _share_gone_slot(system, number, row)
-    share = frame[moves[number, AMOUNT] + row]
-    left = 1 - frame[gone]
+    share = slots[move[AMOUNT] + row]
+    left = 1 - slots[gone]
     if not 0 <= share <= 1 + _SLACK:
         return BAD_SHARE
     if share > left + _SLACK:
         return TOO_MANY_SHARES
-    frame[gone] += share
+    slots[gone] += share
     among_left = 0.0 if share == 0 else 1.0 if share >= left - 1e-15 else share / left
-    for stage in range(moves[number, STAGES]):
-        there = _available(frame[source + stage], mode)
+    for stage in range(move[STAGES]):
+        there = _available(slots[source + stage], mode)
         moved = there * among_left
         if mode != REAL and 0 < moved < there:
             if mode == INTEGER:
                 return NO_STREAM
             moved = _draw(mode, draws, there, among_left, -1.0)
-        frame[moves[number, TAKEN] + stage] = moved
-        frame[source + stage] -= moved
+        slots[move[TAKEN] + stage] = moved
+        slots[source + stage] -= moved
     return 0
 
 

@@ -35,6 +35,7 @@ from compartmental.compiler.timetable import (
     TEST,
 )
 from compartmental.expressions.evaluation import Array
+from compartmental.native.jit.intrinsics import pointer_to
 from compartmental.native.jit.kernel import kernel
 from compartmental.native.model.frames import first_after, next_due, recompute
 from compartmental.native.model.moves import (
@@ -53,8 +54,8 @@ def memory_of(system: System, event: int) -> int:
 
 @kernel(inline=True)
 def is_due(system: System, frame: Array, event: int) -> bool:
-    own = memory_of(system, event)
-    return bool(frame[own + PENDING] > 0 and frame[own + SPENT] == 0)
+    own, slots = memory_of(system, event), pointer_to(frame)
+    return bool(slots[own + PENDING] > 0 and slots[own + SPENT] == 0)
 
 
 @kernel(inline=True)
@@ -104,7 +105,7 @@ def queue_scheduled(system: System, frame: Array) -> Window:
     return first, last
 
 
-@kernel(inner=True)
+@kernel(inline=True)
 def check_triggers(system: System, frame: Array, numbers: Array, first: int, last: int) -> Window:
     """Make pending those of these events whose conditions have turned true."""
     for event in numbers:
@@ -124,7 +125,12 @@ def check_triggers(system: System, frame: Array, numbers: Array, first: int, las
 def _make_pending(system: System, frame: Array, event: int) -> None:
     frame[memory_of(system, event) + PENDING] += 1
     if system.events[event, SNAPSHOT]:
-        compute_new_values(system, frame, event, 0)
+        _take_snapshot(system, frame, event)
+
+
+@kernel(inner=True)
+def _take_snapshot(system: System, frame: Array, event: int) -> None:
+    compute_new_values(system, frame, event, 0)
 
 
 @kernel(inline=True)
@@ -138,7 +144,7 @@ def writes_of(system: System, event: int, row: int) -> range:
     return range(start, end, 2)
 
 
-@kernel(inner=True)
+@kernel(inline=True)
 def compute_new_values(system: System, frame: Array, event: int, row: int) -> None:
     for k in writes_of(system, event, row):
         recompute(system, frame, system.writes[k])
@@ -149,11 +155,12 @@ def compute_new_values(system: System, frame: Array, event: int, row: int) -> No
 
 @kernel(inline=True)
 def moves_if_due(system: System, frame: Array, event: int) -> range:
-    first, end = system.events[event, FIRST_MOVE], system.events[event, END_OF_MOVES]
+    own = pointer_to(system.events[event])
+    first, end = own[FIRST_MOVE], own[END_OF_MOVES]
     return range(first, end if is_due(system, frame, event) else first)
 
 
-@kernel(inline=True)
+@kernel(inner=True)
 def follow_changes(system: System, frame: Array, strata: range, row: int, last: int) -> Window:
     """Compute again what events read of the slots that these have changed, then test triggers."""
     window = strata.start, last

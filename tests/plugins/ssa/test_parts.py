@@ -24,6 +24,7 @@ def regions(size=SIZE, **sections):
             "parameters": {"gamma[r]": 1},
             "compartments": {"I[r]": 20, "R[r]": 0},
             "reactions": {"recovery[a in r]": "I[a] -> R[a] @ gamma[a] * I[a] * N[a] / N[a]"},
+            "events": {"never[a in r]": {"when": "R[a] > 1000", "set": {"gamma[a]": 0}}},
             "infected": ["I"],
             "until": 1,
         }
@@ -44,6 +45,7 @@ def test_independent_parts_have_their_own_distribution_whatever_the_outputs():
     np.testing.assert_array_equal(simulate(regions(), step=0.1)["I"][:, -1], result["I"][:, 0])
 
 
+@pytest.mark.long
 def test_parts_that_read_a_common_total_are_not_independent():
     shared = regions(reactions={"recovery[a in r]": "I[a] -> R[a] @ I[a] * I / N"})
     assert not has_suitable_parts(compile_model(shared))
@@ -63,7 +65,10 @@ def test_each_part_has_its_own_triggers_and_deadlines():
     )
 
 
-@pytest.mark.parametrize("more", [{}, {"other": {"at": 0.1, "set": {"R[1]": "R[1]"}}}])
+@pytest.mark.parametrize(
+    "more",
+    [{}, pytest.param({"other": {"at": 0.1, "set": {"R[1]": "R[1]"}}}, marks=pytest.mark.long)],
+)
 def test_rows_move_individuals_between_parts(more):
     """Odd regions stand still until half of their 20 move to the next, which has none."""
     sources = list(range(1, SIZE, 2))
@@ -85,6 +90,7 @@ def test_rows_move_individuals_between_parts(more):
     assert mean_agrees(result["I"][:, 1, 1::2].values.ravel(), 2.5 * math.exp(-0.5))
 
 
+@pytest.mark.long
 def test_rows_that_bring_cases_count_towards_the_peak_and_the_final_size():
     columns = {"day": [30] * SIZE, "town": list(range(1, SIZE + 1)), "n": [16, 30] * (SIZE // 2)}
     seeding = {"seed[k in seeds]": {"at": "k.day", "move": "-> I[k.town]", "count": "k.n"}}
@@ -96,6 +102,7 @@ def test_rows_that_bring_cases_count_towards_the_peak_and_the_final_size():
     assert result["duration"].isnull().all()
 
 
+@pytest.mark.long
 def test_an_invalid_rate_in_one_part_is_named():
     model = regions(reactions={"recovery[a in r]": "I[a] -> R[a] @ I[a] * (1.5 - R[a])"})
     with pytest.raises(cm.CompartmentalError, match=r"the rate of 'recovery\[\d+\]' is negative"):

@@ -64,9 +64,13 @@ _plans: WeakKeyDictionary[Network, dict[str, Any] | None] = WeakKeyDictionary()
 def has_suitable_parts(network: Network) -> bool:
     """Whether simulating by parts applies to a network, and is the quicker way."""
     if network not in _plans:
-        is_large = network.n_channels >= _FEWEST_PARTS and network.fan_out <= _MOST_DEPENDENTS
-        parts = independent_parts(network) if is_large else None
-        _plans[network] = parts and _plan(network, parts)
+        # Rejection is quicker for each reaction, but every event costs it the whole network.
+        system = system_of(network)
+        has_many_events = len(system.triggered) >= _FEWEST_PARTS or len(system.queues) > 0
+        is_large = has_many_events and network.n_channels >= _FEWEST_PARTS
+        is_sparse = is_large and network.fan_out <= _MOST_DEPENDENTS
+        parts = independent_parts(network) if is_sparse else None
+        _plans[network] = None if parts is None else _plan(network, parts)
     return _plans[network] is not None
 
 
