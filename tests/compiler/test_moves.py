@@ -66,7 +66,11 @@ def test_frames_vary_the_period_and_the_end():
         ("at: 0, every: 0.1, until: 0.3", [1, 4, 4, 4]),
         ("at: [0, 0.05], every: 1", [1, 2, 2, 6]),
         ("at: 0.3, every: .inf", [0, 1, 1, 1]),
-        ("at: 0.7, every: 1, until: 0.5", [0, 0, 0, 0]),
+        pytest.param(
+            "at: 0.7, every: 1, until: 0.5",
+            [0, 0, 0, 0],
+            marks=pytest.mark.filterwarnings("ignore:.*does not fire where its `until`"),
+        ),
     ],
 )
 def test_repeats_fall_on_the_times_as_they_are_written(backend, timing, expected):
