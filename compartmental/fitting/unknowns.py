@@ -156,7 +156,9 @@ class UnknownFamily:
     members: list[Unknown]
 
     def __str__(self) -> str:
-        return self.name if self.is_single else f"{self.name} ({len(self.members):,} values)"
+        if self.is_single or len(self.members) == 1:
+            return self.name
+        return f"{self.name} ({len(self.members):,} values)"
 
     @property
     def is_walk(self) -> bool:
