@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long lint docs bench tools clean
+.PHONY: demo test test-long lint docs figures bench tools clean
 
 demo: $(VENV)/.core
 	$(BIN)/compartmental study ilha_grande --out out/ilha_grande
@@ -25,6 +25,10 @@ lint: $(VENV)/.test $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs out/site
 	@echo "Open out/site/index.html"
+
+# Draws docs/figures again from the manual's examples. `make figures ONLY=tutorial` does one page.
+figures: $(VENV)/.test
+	$(BIN)/python -m docs.figures $(ONLY)
 
 # `make bench ONLY="ssa rio"` runs some of them.
 bench: $(VENV)/.bench

@@ -4,6 +4,7 @@ import re
 import shlex
 import shutil
 from dataclasses import fields
+from pathlib import Path
 from typing import get_args
 
 import pytest
@@ -35,11 +36,12 @@ def compartmental(*arguments):
     assert leaving.value.code == 0, arguments
 
 
-@pages
-def test_examples(page, tmp_path, monkeypatch):
-    """A YAML or CSV block that starts with `# name` is saved; a `$ ` line is a command."""
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
+def run_examples(page):
+    """Run a page's examples in the current folder.
+
+    A YAML or CSV block that starts with `# name` is saved, and a `$ ` line is a command.
+    """
+    shutil.copytree(ROOT / "examples", "examples")
     namespace = {"__name__": "__main__"}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         named = re.match(r"# ([\w./-]+\.(?:yaml|csv))\n", code)
@@ -49,13 +51,21 @@ def test_examples(page, tmp_path, monkeypatch):
         elif language == "console":
             for line in re.findall(r"^(?:\$ )?compartmental (.*)", code, re.MULTILINE):
                 compartmental(*shlex.split(line, comments=True))
+        elif named and named[1].startswith("examples/"):
+            assert Path(named[1]).read_text("utf-8") == code[named.end() :], named[1]
         elif named:
-            (tmp_path / named[1]).write_text(code[named.end() :], "utf-8")
+            Path(named[1]).write_text(code[named.end() :], "utf-8")
         if language == "yaml":
             document = as_json(code)
             if named:
                 validate(document)
                 compartmental("check", named[1])
+
+
+@pages
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples(page)
 
 
 @pages
@@ -104,8 +114,8 @@ def test_every_command_and_flag_is_documented():
 
 def test_the_model_language_is_documented():
     words = [*MODEL_KEYS, *EVENT_KEYS, *INTERVENTION_KEYS, *FUNCTIONS, *ALIASES, *RESERVED]
-    pages = [f"{name}.md" for name in ("models", "events", "strata", "gallery")]
-    pages = [page for page in pages if (ROOT / "docs" / page).exists()]
+    topics = ("models", "formulas", "time", "events", "interventions", "strata", "gallery")
+    pages = [f"{name}.md" for name in topics]
     assert undocumented([*words, *bundled()], *pages) == []
 
 
