@@ -59,6 +59,8 @@ def main(names: list[str]) -> None:
     for page in pages:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             run_examples(page)
+            if page.stem == "surveillance":  # its fit is too slow to be among the tested examples
+                compartmental("fit", "examples/surveillance/fit.yaml", "--out", "fitted")
             for name in figures_of(page):
                 if page.stem == "gallery":
                     draw_bundled(name)

@@ -372,7 +372,8 @@ def test_a_line_list_in_a_data_frame_fits_as_its_daily_counts_do():
 
 
 def test_every_key_is_documented():
-    page = (ROOT / "docs" / "data-files.md").read_text("utf-8")
+    pages = [ROOT / "docs" / name for name in ("data-files.md", "case-data.md")]
+    page = "".join(each.read_text("utf-8") for each in pages)
     assert [key for key in (*TIME_KEYS, *ROW_KEYS) if f"`{key}`" not in page] == []
 
 
