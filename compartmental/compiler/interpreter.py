@@ -24,6 +24,8 @@ from compartmental.spec.values import series_at
 CHANGE = "′"
 """Marks the first-order change of a name."""
 _NUMBERS_AT_ONCE = 2_000_000
+_FEWEST_CASES = 16
+_MOST_NUMBERS = 10_000_000
 
 
 class Interpreter:
@@ -111,7 +113,9 @@ class Interpreter:
         if (key := tuple(listed.items())) not in self.batches:
             cost = sum(work(s.value, listed) * s.size for s in self.statements)
             numbers = self.totals.shape[1] + self.width + cost // 4 + 1
-            self.batches[key] = max(1, _NUMBERS_AT_ONCE // numbers)
+            # Cases lie along the last axis, and NumPy is slow if that axis is very short.
+            fewest = min(_FEWEST_CASES, _MOST_NUMBERS // numbers)
+            self.batches[key] = max(1, fewest, _NUMBERS_AT_ONCE // numbers)
         return self.batches[key]
 
     def _inputs(

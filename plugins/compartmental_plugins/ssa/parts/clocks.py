@@ -36,14 +36,22 @@ def _leaf(work: PartsWorkspace, part: int) -> int:
 
 
 @kernel(inline=True)
-def reschedule(work: PartsWorkspace, part: int) -> None:
-    """Bring the tree up to date with a part's times."""
-    tree, node = pointer_to(work.earliest), len(work.earliest) // 2 + part
-    least = tree[node] = _leaf(work, part)
+def reschedule(work: PartsWorkspace, part: int) -> int:
+    """Bring the tree up to date with a part's times, and return the part that is due first."""
+    tree, leaves = pointer_to(work.earliest), len(work.earliest) // 2
+    node = leaves + part
+    own = tree[node] = _leaf(work, part)
+    others = _NEVER + leaves
     while node > 1:
-        least = min(least, tree[node ^ 1])
+        others = min(others, tree[node ^ 1])
         node >>= 1
-        tree[node] = least
+        tree[node] = min(own, others)
+    # Another part nearly always comes next. The store keeps this a branch, which the processor
+    # predicts, so it can begin that part's reaction before this one's time is known.
+    if own < others:
+        tree[0] = own
+        return part
+    return int(others & (leaves - 1))
 
 
 @kernel(inline=True)

@@ -55,10 +55,10 @@ def step_by_parts(system: System, run: Run, work: PartsWorkspace, end: float) ->
         total = start_clocks(system, run, work)
         start_schedule(run, work)
     rows_due = next_rows(run, work)
+    part = earliest_part(work)
     for _ in range(_BURST):
         if not total < math.inf or allowed < 0:
             break
-        part = earliest_part(work)
         due, deadline = pointer_to(work.due)[part], deadline_of(work, part)
         time = max(min(due, deadline), frame[0])
         if time >= min(rows_due, end):
@@ -67,6 +67,7 @@ def step_by_parts(system: System, run: Run, work: PartsWorkspace, end: float) ->
                 break
             total = _after_rows(system, run, work)
             rows_due = next_rows(run, work)
+            part = earliest_part(work)
             continue
         frame[0] = time
         if due < deadline:
@@ -79,7 +80,7 @@ def step_by_parts(system: System, run: Run, work: PartsWorkspace, end: float) ->
             total = sum_rates(system, run, work, part)
         if due < deadline:
             draw_due(run, work, part, total)
-        reschedule(work, part)
+        part = reschedule(work, part)
     if total == math.inf:
         give_up(run, OVERFLOW)
     elif allowed < 0:
