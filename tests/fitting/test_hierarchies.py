@@ -1,5 +1,7 @@
 """NUTS and the Laplace approximation on walks and pooled strata, against exact posteriors."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,10 +16,12 @@ from compartmental.fitting.laplace.newton import SmoothDensity
 from compartmental.fitting.laplace.whitening import fit_whitening
 from compartmental.fitting.read.fit_file import read_fit
 from compartmental.fitting.results import summary
+from compartmental.fitting.results.output import checked_folder
 from compartmental.fitting.results.text_charts import text_charts
 from compartmental.fitting.sample.metric import Metric
 from compartmental.fitting.sample.nuts import NutsChain
 from compartmental.fitting.target import FitTarget
+from tests.conftest import ROOT
 from tests.fitting.linear_gaussian import use_linear_gradient
 from tests.fitting.test_samplers import (
     IDLE,
@@ -64,23 +68,28 @@ def cdf_of_tau(errors):
     return lambda tau: np.interp(tau, taus, below / below[-1])
 
 
-@pytest.mark.parametrize(
-    "sampler",
-    ["hand-written", *(pytest.param(x, marks=pytest.mark.long) for x in ("compiled", "emcee"))],
-)
-def test_the_funnel_of_the_eight_schools(monkeypatch, sampler):
-    if sampler == "hand-written":
+@pytest.mark.parametrize("is_compiled", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_the_funnel_of_the_eight_schools(monkeypatch, is_compiled):
+    if not is_compiled:
         use_gradient_of_schools(monkeypatch)
-    if sampler == "emcee":
-        monkeypatch.setattr(FitTarget, "has_gradient", False)
     fit = cm.fit(schools(starts=1), workers=1)
-    assert fit._found.record["sampling"]["sampler"] == ("emcee" if sampler == "emcee" else "NUTS")
+    assert fit._found.record["sampling"]["sampler"] == "NUTS"
     cdf = cdf_of_tau(ERRORS)
     assert cdf([0.246, 2.749, 9.842]) == approx([0.05, 0.5, 0.95], abs=1e-3)
     tau = fit.draws["tau"]
     assert has_quantiles(tau, cdf) and not has_quantiles(tau[tau > 1], cdf)
     for key, mean in {"mu": 4.397, "tau": 3.598, "theta[A]": 6.212}.items():
         assert abs(fit.draws[key].mean() - mean) < Z * fit.draws[key].std() / np.sqrt(400)
+
+
+@pytest.mark.long
+def test_emcee_is_slow_in_the_funnel_but_says_so_and_is_as_accurate_as_it_claims(monkeypatch):
+    monkeypatch.setattr(FitTarget, "has_gradient", False)
+    _, found = estimate(read_fit(schools(starts=1)))
+    assert "tau" in {each.name for each in found.warnings}
+    tau, cdf = found.draws.columns(["tau"]).ravel(), cdf_of_tau(ERRORS)
+    ess = found.draws.diagnostics["ess"]["tau"]
+    assert has_quantiles(tau, cdf, ess) and not has_quantiles(tau[tau > 2], cdf, ess)
 
 
 def test_strong_data_need_no_other_parameterisation(monkeypatch):
@@ -245,6 +254,20 @@ def test_the_files_of_a_walk_by_stratum(monkeypatch, tmp_path):
         assert tree["observed_data"]["y"].values == approx(SEEN[:6])
         noise = tree["posterior_predictive"]["y"].values[0] - fit.draws[keys].values
         assert noise.std() == approx(0.3, rel=Z / np.sqrt(2 * noise.size))
+
+
+def test_the_stored_fit_with_a_walk_and_strata_opens(tmp_path):
+    """The south has 928 of its counts, and the west 290."""
+    samples = ROOT / "tests" / "samples"
+    stored = shutil.copytree(samples / "regions", tmp_path / "regions")
+    checked_folder(read_fit(samples / "regions.yaml"), stored)
+    with xarray.open_dataset(stored / "posterior.nc", group="posterior") as posterior:
+        rho = posterior["rho"]
+        assert posterior["R0"]["time"].values.tolist() == [0, 7, 14, 21, 28]
+        ratio = (rho.sel(region="south") / rho.sel(region="west")).median()
+        assert ratio == approx(928 / 290, rel=0.1)
+    assert list(pd.read_csv(stored / "forecast_steps.csv")) == ["R0(35)", "R0(42)"]
+    assert len(cm.load(stored / "model.yaml").to_dict()["parameters"]["R0"]["times"]) == 7
 
 
 @pytest.mark.parametrize("backend", ["ssa", pytest.param("chain-binomial", marks=pytest.mark.long)])

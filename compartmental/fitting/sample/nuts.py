@@ -34,13 +34,11 @@ _TUNING_STEPS = 40
 _TRANSIENT_STEPS = 10
 _ACCEPTANCE_RATE = 0.9
 """The step size is tuned to this."""
-_REDUCTIONS = (0.75, 0.7, 0.5, 0.5)
+_REDUCTIONS = (0.7, 0.7, 0.5, 0.5)
 """The factors on the step size, one for each time that too many transitions diverge."""
 _MOST_DIVERGENT = 0.002
 """The share of the transitions that may diverge without a warning."""
-_FIRST_CHUNK = 100
-"""The first chunk is short, so that little is lost if it shows the step size to be too large."""
-_LONGEST_CHUNK = 500
+_SHORTEST_CHUNK = 100
 
 
 class NutsSampler:
@@ -102,28 +100,39 @@ class NutsSampler:
     def next_chunk(self, share: float) -> int:
         """At first enough for `draws`, and then a little more than the diagnostics ask for."""
         if not self.steps:
-            return max(-(-self.settings.draws // self.settings.chains), _FIRST_CHUNK)
+            return max(-(-self.settings.draws // self.settings.chains), _SHORTEST_CHUNK)
         return int(self.steps * np.clip(1.1 / max(share, 1e-9) - 1, 0.2, 2))
 
     def advance(self, steps: int, later: int) -> None:
+        """If too many transitions diverge, the step size is reduced to follow a sharper curvature.
+
+        The earliest chunks with larger steps then count as warm-up, until few enough of the
+        remaining transitions are divergent.
+        """
         wanted = self.steps + steps
+        allowed = _MOST_DIVERGENT * wanted * self.settings.chains
         while self.steps < wanted:
-            count = min(wanted - self.steps, _LONGEST_CHUNK if self.steps else _FIRST_CHUNK)
-            self.chunks.append(self._run(count, is_tuning=False, later=later))
-            del self.chunks[-1]["gradients"]
+            count = min(wanted - self.steps, max(_SHORTEST_CHUNK, self.steps // 5))
+            chunk = self._run(count, is_tuning=False, later=later)
+            del chunk["gradients"]
+            chunk["step_size"] = np.full(chunk["lp"].shape, self.step_size)
+            self.chunks.append(chunk)
             self.steps += count
-            if self._diverges() and self.reductions:
-                # Start again with smaller steps, which can follow a sharper curvature.
+            recent = self._joined("diverging")[self._joined("step_size") == self.step_size]
+            if self.reductions and recent.sum() > max(_MOST_DIVERGENT * recent.size, 1):
                 self.step_size *= self.reductions.pop(0)
-                self.chunks = []
-                self.steps = 0
+            while (
+                self.chunks
+                and self.chunks[0]["step_size"][0, 0] > self.step_size
+                and self._joined("diverging").sum() > allowed
+            ):
+                self.steps -= self.chunks.pop(0)["lp"].shape[1]
 
     def result(self, count: int) -> Inference:
         kept = evenly_spaced(self.steps, count)
         whitened = self._joined("whitened")[:, kept]
         points = self.whitening.points(self.target, whitened.reshape(-1, whitened.shape[-1]))
-        statistics = {name: self._joined(name)[:, kept] for name in STATISTICS}
-        statistics["step_size"] = np.full(whitened.shape[:2], self.step_size)
+        statistics = {name: self._joined(name)[:, kept] for name in (*STATISTICS, "step_size")}
         for name, kind in (("n_steps", int), ("tree_depth", int), ("diverging", bool)):
             statistics[name] = statistics[name].astype(kind)
         record = {
@@ -160,7 +169,8 @@ class NutsSampler:
             self.target.warn("too-stiff", message, "Rule out the fastest rates with bounds.")
 
     def _diverges(self) -> bool:
-        return bool(self._joined("diverging").mean() > _MOST_DIVERGENT)
+        diverging = self._joined("diverging")
+        return bool(diverging.sum() > _MOST_DIVERGENT * diverging.size)
 
     def _joined(self, name: str) -> Array:
         return np.concatenate([chunk[name] for chunk in self.chunks], axis=1)
