@@ -24,7 +24,7 @@ from scipy.sparse.linalg import expm_multiply
 import compartmental as cm
 from compartmental.plugin import compile_model
 from compartmental_plugins.master import compartmental_backends
-from tests.benchmarks.harness import DATA, Figure, best_times, seconds
+from tests.benchmarks.harness import DATA, Figure, median_times, seconds
 
 PRISM = """ctmc
 const int N = 2000;
@@ -68,7 +68,7 @@ def building():
 
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "sir.sm")).write_text(PRISM)
-        mine, theirs = best_times(ours, storm, repeats=2)
+        mine, theirs = median_times(ours, storm, repeats=2)
     assert sizes == {2_003_000}
     work = "generator of SIR, 2,003,000 states"
     return compared(work, mine, theirs, "Storm", target="faster than Storm", met=mine < theirs)
@@ -85,7 +85,7 @@ def over_time():
         return expm_multiply(chain.generator, start, 0, 100, 101) @ chain.states[:, 1]
 
     np.testing.assert_allclose(ours(), scipy(), atol=1e-8)
-    return compared("`master`, SIR, N = 100, 101 times", *best_times(ours, scipy), "SciPy")
+    return compared("`master`, SIR, N = 100, 101 times", *median_times(ours, scipy), "SciPy")
 
 
 def transitions():
@@ -107,7 +107,7 @@ def transitions():
         return [expm_multiply(generator, first) @ last for generator, first, last in pieces]
 
     np.testing.assert_allclose(ours(), scipy(), rtol=1e-8)
-    return compared("`master`, the Eyam likelihood", *best_times(ours, scipy), "SciPy")
+    return compared("`master`, the Eyam likelihood", *median_times(ours, scipy), "SciPy")
 
 
 def forward():
@@ -136,4 +136,4 @@ def forward():
         return np.log(law.sum())
 
     np.testing.assert_allclose(ours(), scipy(), rtol=1e-8)
-    return compared("`master`, the Abakaliki likelihood", *best_times(ours, scipy), "SciPy")
+    return compared("`master`, the Abakaliki likelihood", *median_times(ours, scipy), "SciPy")

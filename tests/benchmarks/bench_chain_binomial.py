@@ -12,7 +12,7 @@ import pandas as pd
 
 import compartmental as cm
 from tests.agreement import mean_agrees
-from tests.benchmarks.harness import DATA, Figure, best_times, seconds
+from tests.benchmarks.harness import DATA, Figure, median_times, seconds
 
 PEOPLE, CASES, GAMMA, SIGMA = 100_000, 10, 0.2, 0.25
 
@@ -53,7 +53,7 @@ def compare(work, model, runs, days, peer):
         result = cm.run(model, "chain-binomial", **options)
         return result.R.isel(time=-1).values.reshape(runs, -1).sum(axis=1)
 
-    ours, theirs, leaner = best_times(
+    ours, theirs, leaner = median_times(
         lambda: found.update(ours=recovered()),
         lambda: found.update(theirs=peer(runs, days, True)),
         lambda: peer(runs, days, False),

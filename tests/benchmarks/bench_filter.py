@@ -17,7 +17,7 @@ from pathlib import Path
 import yaml
 
 from compartmental.fitting.read.fit_file import read_fit
-from tests.benchmarks.harness import DATA, ROOT, Figure, best_times, median_race, seconds
+from tests.benchmarks.harness import DATA, ROOT, Figure, median_race, median_times, seconds
 
 FOLDER, PARTICLES = DATA / "outbreaks", 10_000
 PEER_PYTHON = os.environ.get("COMPARTMENTAL_PYPOMP_PYTHON", sys.executable)
@@ -57,7 +57,7 @@ def race(name):
     _, _, slack, tries = FILTERS[name]
     ours, theirs = our_filter(name, 1), peer(name)
     assert abs(ours().logs.sum() - theirs["log_likelihood"]) < slack
-    return best_times(ours, repeats=tries)[0], theirs["seconds"]
+    return median_times(ours, repeats=tries)[0], theirs["seconds"]
 
 
 def measure():
@@ -66,7 +66,7 @@ def measure():
         return
     probe = subprocess.run([PEER_PYTHON, "-c", "import pypomp"], capture_output=True)
     for name, (_, steps, _, tries) in FILTERS.items():
-        one, two = best_times(our_filter(name, 1), our_filter(name, 2), repeats=tries)
+        one, two = median_times(our_filter(name, 1), our_filter(name, 2), repeats=tries)
         work = f"{name.title()} filter, a particle and a step"
         if probe.returncode:
             yield Figure(work, seconds(one / PARTICLES / steps), "pypomp is not installed")

@@ -21,7 +21,7 @@ import numpy as np
 
 import compartmental as cm
 from compartmental_plugins.final_size.options import FinalSizeOptions
-from tests.benchmarks.harness import Figure, best_times, in_fresh_process, seconds
+from tests.benchmarks.harness import Figure, in_fresh_process, median_times, seconds
 from tests.benchmarks.sir_by_hand import sir_by_hand
 from tests.plugins.final_size.twins import FIVE_PHASES
 
@@ -45,7 +45,7 @@ def duration(population, threads):
 def against_the_hand_written_loop(population=1_000_000):
     found = {}
     duration(300_000, 2), sir_by_hand(10, BETA, GAMMA, 1e-20)
-    one, two, peer = best_times(
+    one, two, peer = median_times(
         lambda: found.update(one=duration(population, 1)),
         lambda: found.update(two=duration(population, 2)),
         lambda: found.update(peer=sir_by_hand(population, BETA, GAMMA, 1e-20)[1]),
@@ -73,7 +73,7 @@ def against_storm(population=2_000):
         answer = stormpy.model_checking(chain, properties[0])
         found.append(float(answer.get_value(chain.initial_states[0])))
 
-    (peer,), (ours,) = best_times(storm, repeats=1), best_times(lambda: duration(population, 1))
+    (peer,), (ours,) = median_times(storm, repeats=1), median_times(lambda: duration(population, 1))
     assert math.isclose(found[0], duration(population, 1), rel_tol=1e-5)
     work, result = f"SIR expected duration, N = {population:,}", f"{peer / ours:,.0f} times faster"
     met = peer >= 200 * ours
@@ -96,7 +96,7 @@ def size(model, population, **options):
 
 
 def against_sir(work, model, population, most):
-    ours, sir = best_times(
+    ours, sir = median_times(
         lambda: size(model, population, threads=1), lambda: size("sir", population, threads=1)
     )
     work, ratio = f"{work} size, N = {population:,}, one thread", f"{ours / sir:.2f} times its time"

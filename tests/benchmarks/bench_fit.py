@@ -18,7 +18,7 @@ import compartmental as cm
 from compartmental.fitting.objective import Objective
 from compartmental.fitting.read.fit_file import read_fit
 from compartmental.fitting.starts import choose_starts
-from tests.benchmarks.harness import DATA, Figure, best_times, seconds
+from tests.benchmarks.harness import DATA, Figure, median_times, seconds
 
 FILE = DATA / "outbreaks" / "influenza_england_1978_school.csv"
 BOUNDS = {"beta": [0.1, 10], "gamma": [0.05, 5], "k": [0.1, 1000]}
@@ -90,7 +90,7 @@ def measure():
     objective = Objective(setup.likelihood, setup.unknowns)
     starts = np.log(objective.values(choose_starts(objective, 5, 0)))
     methods = ("LSODA", "RK45", "DOP853")
-    trials = best_times(*(partial(direct_fit, starts, each) for each in methods), repeats=1)
+    trials = median_times(*(partial(direct_fit, starts, each) for each in methods), repeats=1)
     method = methods[np.argmin(trials)]
     for intervals in (False, True):
         ours = partial(cm.fit, FIT | {"intervals": intervals})
@@ -98,7 +98,7 @@ def measure():
         fitted, (maximum, ends) = ours(), peer()
         np.testing.assert_allclose(fitted.log_likelihood, maximum, atol=1e-4)
         np.testing.assert_allclose(list(fitted.intervals.values()), ends, rtol=5e-3)
-        our_time, peer_time = best_times(ours, peer)
+        our_time, peer_time = median_times(ours, peer)
         yield Figure(
             "boarding-school fit, five starts" + ", with three profile intervals" * intervals,
             seconds(our_time),

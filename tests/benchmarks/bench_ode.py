@@ -19,7 +19,7 @@ from scipy.integrate import solve_ivp
 import compartmental as cm
 from compartmental.plugin import compile_model
 from compartmental_plugins.ode import OdeOptions, batch
-from tests.benchmarks.harness import DATA, Figure, best_times, in_fresh_process, seconds
+from tests.benchmarks.harness import DATA, Figure, in_fresh_process, median_times, seconds
 
 TIMES = np.arange(101.0)
 BRAZIL = """
@@ -95,7 +95,7 @@ def one_solve():
         next(job for k in range(6, 13) if is_accurate((job := peer(10.0**-k))()))
         for peer in (with_roadrunner, with_scipy)
     )
-    whole, row, rows, *peers = best_times(
+    whole, row, rows, *peers = median_times(
         lambda: cm.run(model, "ode"),
         lambda: batch(network, frames[:1], options),
         lambda: batch(network, frames, options),

@@ -14,7 +14,7 @@ import pandas as pd
 import compartmental as cm
 from tests.agreement import mean_agrees
 from tests.benchmarks.bench_ssa import TIMES, UNTIL, faster, ours, recovered
-from tests.benchmarks.harness import DATA, Figure, best_times, median_race, seconds
+from tests.benchmarks.harness import DATA, Figure, median_race, median_times, seconds
 
 PEOPLE, LATENT, INFECTIOUS, R0 = 100_000, 3, 5, 2.5
 DAY, FACTOR = 50, 0.7
@@ -40,7 +40,7 @@ def outbreak(name, season="", parameters=(), **sections):
 
 def costs(models, runs):
     """The seconds of one event in each model."""
-    times = best_times(*(partial(ours, model, runs) for model in models), repeats=5)
+    times = median_times(*(partial(ours, model, runs) for model in models), repeats=5)
     last = (ours(model, runs).isel(time=-1) for model in models)
     counts = [sum(end[n].sum() for n in m.reactions) for m, end in zip(models, last, strict=True)]
     return np.divide(times, counts)
@@ -109,13 +109,13 @@ def race_in_brazil(measure):
     people = pd.read_csv(folder / "population_16_groups.csv").iloc[:, -1].to_numpy()
     model, peer = groups(contacts, np.round(people / people.sum() * PEOPLE), measure)
     run, runs = peer(), 8
-    forms = best_times(partial(run, 0, False), partial(run, 0, True), repeats=1)
+    forms = median_times(partial(run, 0, False), partial(run, 0, True), repeats=1)
     sparse, theirs = bool(np.argmin(forms)), {}
 
     def job():
         theirs.update({seed: run(seed, sparse) for seed in range(runs)})
 
-    times = best_times(partial(ours, model, runs), job, repeats=1)
+    times = median_times(partial(ours, model, runs), job, repeats=1)
     sample = recovered(ours(model, 64))
     error = sample.std(ddof=1) / np.sqrt(runs)
     assert mean_agrees(sample, np.mean([*theirs.values()]), error), "the tools disagree"

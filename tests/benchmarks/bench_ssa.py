@@ -20,7 +20,7 @@ import numpy as np
 
 import compartmental as cm
 from tests.agreement import mean_agrees
-from tests.benchmarks.harness import Figure, best_times, in_fresh_process, seconds
+from tests.benchmarks.harness import Figure, in_fresh_process, median_times, seconds
 from tests.plugins.rings import COUPLING, FORMS, PEOPLE, ring
 
 UNTIL, TIMES = 200.0, 101
@@ -123,7 +123,7 @@ def race(models, peers, runs, repeats=2):
         outcomes[peer] = peer(runs)
 
     jobs = [partial(ours, model, runs) for model in models] + [partial(keep, p) for p in peers]
-    times = best_times(*jobs, repeats=repeats)
+    times = median_times(*jobs, repeats=repeats)
     for sample in (recovered(ours(model, max(runs, 16))) for model in models):
         for theirs in outcomes.values():
             error = sample.std(ddof=1) / math.sqrt(len(theirs))
@@ -143,7 +143,7 @@ def large_outbreak():
     time, peer_time = race([model], [peer], 256)
     yield faster("SIR, N = 100,000, 10 cases, 256 runs", time, "rebop", peer_time, 5)
     jobs = (partial(ours, model, 2048, threads) for threads in (1, 2))
-    one, two = best_times(*jobs, repeats=10)  # two cores are quiet together less often than one
+    one, two = median_times(*jobs, repeats=10)  # two cores are quiet together less often than one
     assert ours(model, 2048, 1).equals(ours(model, 2048, 2)), "threads change the result"
     yield faster("the same, 2,048 runs on two threads, same bits", two, "one thread", one, 1.8)
     model = model.with_values(N=10_000_000)
@@ -176,7 +176,7 @@ def growth_of_cost():
         results[size] = ours(model, 2000 // size)
 
     for form in FORMS:
-        times = best_times(*(partial(job, ring(form, size), size) for size in sizes))
+        times = median_times(*(partial(job, ring(form, size), size) for size in sizes))
         costs = np.divide(times, [2 * recovered(results[size]).sum() for size in sizes])
         allowed = math.log(2 * sizes[-1]) / math.log(2 * sizes[0])
         yield Figure(

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 
-from tests.benchmarks.harness import Figure, best_times, seconds
+from tests.benchmarks.harness import Figure, median_times, seconds
 
 COMMAND = ("-m", "compartmental")
 LIST_IMPORTS = """
@@ -52,7 +52,7 @@ def first_process(*arguments):
 def measure():
     python(*COMMAND, "run", "sir")  # compiling loads more modules than a cached run does
     modules = python("-c", LIST_IMPORTS).splitlines()[-1].split()
-    run, bare, check, usage = best_times(
+    run, bare, check, usage = median_times(
         process(*COMMAND, "run", "sir"),
         process("-c", BARE_IMPORT, *modules),
         process(*COMMAND, "check", "sir"),
@@ -71,7 +71,7 @@ def measure():
     yield Figure("`compartmental --help`", seconds(usage))
     for backend in ("ode", "ssa", "tau-leap"):
         arguments = (*COMMAND, "run", "sir", "--backend", backend)
-        first, cached = best_times(first_process(*arguments), process(*arguments), repeats=2)
+        first, cached = median_times(first_process(*arguments), process(*arguments), repeats=2)
         yield Figure(
             f"`compartmental run sir --backend {backend}`, empty cache",
             seconds(first),

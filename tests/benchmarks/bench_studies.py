@@ -22,7 +22,7 @@ from scipy.integrate import solve_ivp
 
 import compartmental as cm
 from compartmental.loading import save_model
-from tests.benchmarks.harness import Figure, best_times, in_fresh_process, seconds
+from tests.benchmarks.harness import Figure, in_fresh_process, median_times, seconds
 
 POINTS, ACCURACY = 1000, 1e-7
 BETAS = np.linspace(0.3, 1.5, POINTS)
@@ -75,7 +75,7 @@ def loosest(solve, exact):
 def against_roadrunner():
     exact, loop = reference(), peer()
     (own, own_error), (other, other_error) = loosest(ours, exact), loosest(loop, exact)
-    times = best_times(lambda: ours(own), lambda: loop(other), repeats=5)
+    times = median_times(lambda: ours(own), lambda: loop(other), repeats=5)
     return Figure(
         "ODE sweep of SIR, 1,000 points, one thread",
         f"{seconds(times[0] / POINTS)} a point (error {own_error:.0e})",

@@ -17,7 +17,7 @@ import pandas as pd
 
 import compartmental as cm
 from tests.agreement import mean_agrees
-from tests.benchmarks.harness import DATA, Figure, best_times, seconds
+from tests.benchmarks.harness import DATA, Figure, median_times, seconds
 
 SLOW_WHEN_EXACT = (5, 23)
 
@@ -37,7 +37,7 @@ def _rio():
     start = time.perf_counter()
     run("ssa")
     exact = time.perf_counter() - start
-    (ours,) = best_times(lambda: run("tau-leap"), repeats=5)
+    (ours,) = median_times(lambda: run("tau-leap"), repeats=5)
     yield Figure(
         "`tau-leap`, `rio_covid`, 1,000 runs",
         seconds(ours),

@@ -34,9 +34,6 @@ def median_times(*jobs, repeats=3):
     return [statistics.median(own[1:]) for own in times]
 
 
-best_times = median_times
-
-
 def seconds(value):
     for unit, scale in (("s", 1), ("ms", 1e3), ("µs", 1e6)):
         if value * scale >= 1:

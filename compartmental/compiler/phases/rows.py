@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from compartmental.compiler.codegen.reverse import AdjointEmitter
 from compartmental.compiler.phases.instructions import Layout
+from compartmental.compiler.phases.reverse import AdjointEmitter
 from compartmental.expressions.evaluation import Array, evaluate
 from compartmental.expressions.tree import Call, Expr, Ref, Slot, map_children, refs
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from compartmental.compiler.codegen.phases import PhaseSource
 from compartmental.compiler.network import Network, structure_of
 from compartmental.compiler.phases.instructions import (
     VALID,
@@ -30,6 +29,7 @@ from compartmental.compiler.phases.schedule import (
     SETUP,
     Schedule,
 )
+from compartmental.compiler.phases.source import PhaseSource
 from compartmental.compiler.program import Kind
 from compartmental.expressions.evaluation import Array
 from compartmental.native.gradient import equilibrium, inlined, passes, special
@@ -279,11 +279,12 @@ class GradientProgram:
             "velocity": model.velocity,
             "pull_back": model.pull_back,
         }
-        kernels = [inlined.velocity_at, inlined.pull_back_at]
+        kernels: list[Any] = [inlined.velocity_at, inlined.pull_back_at]
         compiled = {each.__name__: specialise(each, **own) for each in kernels}
         if self.scheme.dt:
             own |= plain_coefficients(self.scheme.method)
-            for each in (inlined.run_plain_steps, inlined.reverse_plain_steps):
+            kernels = [inlined.run_plain_steps, inlined.reverse_plain_steps]
+            for each in kernels:
                 compiled[each.__name__] = specialise(each, **own)
         texts = [*self._texts, self.rows.source(False), self.rows.source(True)]
         names = ("run_phase", "reverse_phase", "run_formula", "reverse_formula")

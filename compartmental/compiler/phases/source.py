@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from compartmental.compiler.codegen.reverse import PhaseWriter, Storage
 from compartmental.compiler.phases.instructions import Phase
 from compartmental.compiler.phases.model import Phases
 from compartmental.compiler.phases.rates import BRANCHES, flow
+from compartmental.compiler.phases.reverse import PhaseWriter, Storage
 from compartmental.spec.definition import TIME
 
 
