@@ -54,7 +54,7 @@ def output_times(model: Model, options: TimeOptions) -> Array:
     require_memory(
         24 * until / step, options.max_memory, "the output times", "Use a larger `step`."
     )
-    times = np.arange(math.ceil(until / step * (1 - 1e-12))) * step
+    times = np.arange(math.ceil(until / step * (1 - 1e-12)), dtype=float) * step
     # So that three steps of 0.1 are the 0.3 that a user selects, and meet an event at 0.3.
     digits = next((d for d in range(16) if round(step, d) == step), None)
     if digits is not None and until * 10**digits < 2**52:
