@@ -112,7 +112,7 @@ def check_strata(loops: Collection[Loop], most: int = MOST_STRATA) -> None:
     if strata > most or len(loops) > MOST_LOOPS:
         raise CompartmentalError(
             f"these {len(loops)} indices make {strata:,} combinations; "
-            f"the limit is {MOST_LOOPS} indices and {MOST_STRATA:,} combinations",
+            f"the limit is {MOST_LOOPS} indices and {most:,} combinations",
             "Use fewer strata, or compute an inner sum once under `variables`. For links between "
             "places, use a `rows` dimension, or a parameter with `default: 0`.",
             list(loops)[-1].place,
