@@ -73,13 +73,13 @@ class Scenario:
     name: str
     model: Model
     keys: tuple[str, ...] = ()
-    """The values that it sets."""
+    """The names of the values that the scenario sets."""
     added: tuple[str, ...] = ()
     """The parameters that it adds to the model. A sweep may replace their values."""
     changes: dict[str, Any] = field(default_factory=dict)
     """Its changes as the file writes them, for the report."""
     steps: tuple[str, ...] = ()
-    """The keys of the steps of a fit's walks, which the sample sets in this scenario."""
+    """The keys, such as `R0(21)`, of the random-walk values that are drawn from a fit."""
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ class Constraint:
     """Whether it reads no outcome, so that it can be checked without a run."""
 
     def slack(self, left: Any, right: Any) -> Any:
-        """By how much it holds. This is negative where an inequality fails."""
+        """The margin by which the constraint holds: negative where an inequality fails."""
         return left - right if self.comparison.startswith(">") else right - left
 
 
@@ -204,13 +204,13 @@ class Optimisation:
 
 @dataclass(frozen=True)
 class Economics:
-    """The names of the outcomes that are the cost and the effect, and the worth of the effect."""
+    """The outcomes that are the cost and the effect, and the price worth paying per unit effect."""
 
     cost: str
     effect: str
     threshold: float | None
     added: tuple[str, ...]
-    """Those of the two that were written as formulas, and so are new outcomes."""
+    """The new outcomes that were made because the cost or the effect is written as a formula."""
 
 
 @dataclass(frozen=True)
@@ -226,7 +226,7 @@ class Study:
     sweep: dict[str, Array]
     sample: Sample | None
     outcomes: tuple[str, ...]
-    """The names of those that the file defines."""
+    """The names of the outcomes that the file defines."""
     searches: tuple[Search, ...]
     optimisations: tuple[Optimisation, ...]
     economics: Economics | None
@@ -242,13 +242,18 @@ class Study:
 
     @cached_property
     def periods(self) -> dict[str, tuple[Array, Array]]:
-        """The ends and starts of each series."""
+        """For each series by name, the end times and the start times of its reporting periods."""
         if not self.series:
             return {}
         return self.periods_on(next(m for m in self.methods if m.backend.gives == "paths"))
 
     def periods_on(self, method: BackendChoice) -> dict[str, tuple[Array, Array]]:
-        """`periods` as this backend's options give them. With `every` they reach its horizon."""
+        """For each series by name, the end and start times of its periods on one backend.
+
+        A series with `every` has periods of that length up to the backend's horizon. Any other
+        follows the output times. If no backend sets those, their spacing is rounded up to a
+        multiple of the largest `dt` that a stochastic backend was given.
+        """
         methods = [each for each in self.methods if each.backend.gives == "paths"]
         output = method.times(self.model)
         full_run = np.array([0, method.horizon(self.model)])
@@ -292,7 +297,7 @@ class Study:
 
     @property
     def fixed(self) -> tuple[str, ...]:
-        """The values that some scenario sets."""
+        """The names of the values that any scenario sets or adds."""
         return tuple(dict.fromkeys(k for each in self.scenarios for k in (*each.keys, *each.added)))
 
     @property
@@ -323,7 +328,7 @@ class Study:
         return [self.own("backend"), *scenario, *(key for key in self.sweep if key not in without)]
 
     def group_labels(self, group: PointGroup, without: Container[str] = ()) -> list[str]:
-        """A group's cells in those columns."""
+        """A group's cells in the columns of `group_headers`."""
         scenario = [self.scenarios[group[1]].name] if self.scenarios[0].name else []
         return [self.methods[group[0]].name, *scenario, *self.swept(group[2], without).values()]
 

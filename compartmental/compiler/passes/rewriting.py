@@ -45,7 +45,11 @@ _SHORTEST_SPARSE_SUM = 17
 
 
 class Rewriter:
-    """Adds statements to a program, with the totals, jumps and constants that they need."""
+    """Turns the user's formulas into statements of a program.
+
+    Some parts of a formula get blocks of their own: sums of states (*totals*), discontinuous
+    functions (*jumps*) and constants.
+    """
 
     def __init__(self, definition: Definition, program: Program) -> None:
         self.definition, self.program = definition, program

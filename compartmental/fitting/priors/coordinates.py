@@ -34,7 +34,7 @@ _FARTHEST = 30.0
 
 
 class Conditional(NamedTuple):
-    """One unknown at a given coordinate."""
+    """An unknown's value, log prior density and log Jacobian at an unconstrained coordinate."""
 
     value: Real
     log_density: Real

@@ -30,7 +30,7 @@ from compartmental.workflow.series.recorded import watching_all
 _RUNS = 1000
 _MOST_FILTERS = 200
 _MOST_NUMBERS = 5_000_000
-"""For a larger model or longer data there are fewer runs, down to one for each filter."""
+"""The most values to store. Runs are reduced to fit, but each filter keeps at least one."""
 
 
 def has_ensemble(setup: Setup, found: Estimate) -> bool:
@@ -118,7 +118,11 @@ def _shared_slots(filtered: Network, network: Network) -> Array:
 
 
 def _as_paths(network: Network, times: Array, slots: Array, counts: Array) -> Paths:
-    """`slots` are by run, time and `_shared_slots`."""
+    """Make `Paths` from filtered histories. The peak and duration use the recorded times only.
+
+    `slots` and `counts` are indexed by run and time. The last axis of `slots` holds the parameters
+    that events change, then the states, then the memory of events. That of `counts` is the channel.
+    """
     settings = network.setting_slots.stop - network.setting_slots.start
     states = slots[..., settings : settings + network.n_states]
     infected = states @ network.infected

@@ -4,6 +4,9 @@ Under the conditions of `independence`, the size depends on the total infection 
 case exerts, and not on when it does so. So one case can be followed through its phases while the
 others wait in queues.
 
+A *pool* is a group of susceptible people who are alike. A *phase* is a state that a case passes
+through. A *queue* holds the waiting cases from all the pools whose cases start in the same way.
+
 The coordinates are the people in each pool, the unfinished cases in each queue, and the finished
 ones. The moves are an infection, for each phase and pool, and the end of a case, for each queue.
 The phase is not a coordinate, because the move by which a state is reached determines it. With one
@@ -42,7 +45,10 @@ _MOST_PLAIN_QUEUES = 2
 
 
 def about_size(structure: DenseNetwork) -> Question | None:
-    """The reduced question, or None if it saves no work. May raise `NotIndependent`."""
+    """Pose the final-size problem for one case at a time, or give None if that saves no work.
+
+    Raises `NotIndependent` if the method does not apply to the model.
+    """
     cases = prove_independence(structure)
     courses = courses_of(cases, structure)
     pools, queues = len(courses.pools), len(courses.queues)
@@ -134,12 +140,16 @@ def _alike_until(
 
 
 class LoopWriter:
-    """Writes the inner loop. The source depends on which rates are 0, and on no other value.
+    """Generates the source of the loop that passes probability along one row of states.
+
+    The source depends on which rates are 0 and on no other value, so it is seldom compiled again.
 
     For each state, the loop takes the probability that arrives in each phase, by an infection there
     or with the next case. It follows the changes of phase until the case infects somebody or ends.
 
-    `infections` lists the first moves as (queue, phase, pool). The last moves end a queue's case.
+    The moves (transitions between states) are numbered. The first are the `infections`, each given
+    as (queue of the infector, its phase, pool of the person infected). One move for each queue
+    follows, which ends that queue's current case. The module's docstring defines these terms.
     """
 
     def __init__(

@@ -228,7 +228,10 @@ def _record(
 
 @kernel(inline=True)
 def _repeat(lanes: Floats, cell: int, table: Integers, width: int, start: int, end: int) -> None:
-    """Copy a lane's rows, from `cell` on, to each line of a table from `start` up to `end`."""
+    """Write the same `width` counts of one lane to each row of `table` in `range(start, end)`.
+
+    The counts are `lanes[cell]`, `lanes[cell + LANES]` and so on. `table` is flat, row after row.
+    """
     for k in range(width):
         count = to_int(lanes[cell + LANES * k])
         place = start * width + k
