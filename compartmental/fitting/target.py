@@ -95,11 +95,14 @@ class FitTarget(Objective):
         return self.likelihood.differentiate(self.keys)
 
     @cached_property
-    def typical_point(self) -> Array:
-        """The point at the guess of each unknown that has one, and otherwise at prior medians."""
-        guesses = {each.key: each.guess for each in self.unknowns if each.guess is not None}
-        values = self.prior.quantiles(np.full(len(self.keys), 0.5), guesses)
-        return self.points(values).clip(-10, 10)
+    def hyperparameters(self) -> list[int]:
+        """The axes of the unknowns that other priors read, apart from the steps of walks.
+
+        A search for the mode must hold them, since the joint density is unbounded as a standard
+        deviation falls to zero.
+        """
+        read = {key for each in self.unknowns for key in each.parents}
+        return [k for k, each in enumerate(self.unknowns) if each.key in read and not each.walk]
 
     def values(self, points: Array) -> Array:
         return self.prior.evaluate(points)[0]
@@ -178,7 +181,19 @@ class FitTarget(Objective):
             self.prior.quantiles(np.where(is_dependent, 0.5, first_shares), in_ratio),
             self.prior.quantiles(np.where(is_dependent, 0.5, second_shares)),
         ]
-        return np.clip(self.points(np.vstack(values)), self.low, self.high)
+        points = np.clip(self.points(np.vstack(values)), self.low, self.high)
+        if not self.hyperparameters or self.is_noisy:
+            return points
+        # Searches hold the hyperparameters, and can be compared only if those are the same in all.
+        common = points.copy()
+        common[:, self.hyperparameters] = self._typical_point()[self.hyperparameters]
+        return common if np.isfinite(self(common)).any() else points
+
+    def _typical_point(self) -> Array:
+        """The point at the guess of each unknown that has one, and otherwise at prior medians."""
+        guesses = {each.key: each.guess for each in self.unknowns if each.guess is not None}
+        values = self.prior.quantiles(np.full(len(self.keys), 0.5), guesses)
+        return self.points(values).clip(-10, 10)
 
     def warn(self, kind: str, message: str, remedy: str = "", name: str = "") -> None:
         place = next((each.place for each in self.unknowns if each.key == name), None)

@@ -10,10 +10,13 @@ from pytest import approx
 from scipy import stats
 
 import compartmental as cm
+from compartmental.errors import Problem
 from compartmental.fitting.driver import estimate
+from compartmental.fitting.estimate import FitWarning
 from compartmental.fitting.laplace.approximation import approximate
 from compartmental.fitting.laplace.newton import SmoothDensity
 from compartmental.fitting.laplace.whitening import fit_whitening
+from compartmental.fitting.likelihoods.deterministic import PathLikelihood
 from compartmental.fitting.read.fit_file import read_fit
 from compartmental.fitting.results import summary
 from compartmental.fitting.results.output import checked_folder
@@ -68,28 +71,23 @@ def cdf_of_tau(errors):
     return lambda tau: np.interp(tau, taus, below / below[-1])
 
 
-@pytest.mark.parametrize("is_compiled", [False, pytest.param(True, marks=pytest.mark.long)])
-def test_the_funnel_of_the_eight_schools(monkeypatch, is_compiled):
-    if not is_compiled:
+@pytest.mark.parametrize(
+    "gradient",
+    ["hand-written", *(pytest.param(x, marks=pytest.mark.long) for x in ("compiled", None))],
+)
+def test_the_funnel_of_the_eight_schools(monkeypatch, gradient):
+    if gradient == "hand-written":
         use_gradient_of_schools(monkeypatch)
+    if gradient is None:
+        monkeypatch.setattr(FitTarget, "has_gradient", False)
     fit = cm.fit(schools(starts=1), workers=1)
-    assert fit._found.record["sampling"]["sampler"] == "NUTS"
+    assert fit._found.record["sampling"]["sampler"] == ("NUTS" if gradient else "emcee")
     cdf = cdf_of_tau(ERRORS)
     assert cdf([0.246, 2.749, 9.842]) == approx([0.05, 0.5, 0.95], abs=1e-3)
     tau = fit.draws["tau"]
     assert has_quantiles(tau, cdf) and not has_quantiles(tau[tau > 1], cdf)
     for key, mean in {"mu": 4.397, "tau": 3.598, "theta[A]": 6.212}.items():
         assert abs(fit.draws[key].mean() - mean) < Z * fit.draws[key].std() / np.sqrt(400)
-
-
-@pytest.mark.long
-def test_emcee_is_slow_in_the_funnel_but_says_so_and_is_as_accurate_as_it_claims(monkeypatch):
-    monkeypatch.setattr(FitTarget, "has_gradient", False)
-    _, found = estimate(read_fit(schools(starts=1)))
-    assert "tau" in {each.name for each in found.warnings}
-    tau, cdf = found.draws.columns(["tau"]).ravel(), cdf_of_tau(ERRORS)
-    ess = found.draws.diagnostics["ess"]["tau"]
-    assert has_quantiles(tau, cdf, ess) and not has_quantiles(tau[tau > 2], cdf, ess)
 
 
 def test_strong_data_need_no_other_parameterisation(monkeypatch):
@@ -366,3 +364,49 @@ def test_a_walk_is_calibrated():
         return source | QUICK, {"s": sd, "b(0)": rates[0], "b(7)": rates[7]}
 
     calibration(simulate, 100)
+
+
+def test_a_search_and_its_profiles_use_the_gradient(monkeypatch):
+    use_gradient_of_schools(monkeypatch)
+    source = schools(method=None, starts=1, estimate={"theta[school]": [-90, 90]})
+    solved = []
+    real = PathLikelihood.terms
+    monkeypatch.setattr(PathLikelihood, "terms", lambda *x: solved.append(x) or real(*x))
+    fit = cm.fit(source, workers=1)
+    assert list(fit.estimates.values()) == approx(EFFECTS, abs=0.01)
+    assert fit.intervals["theta[A]"] == approx(stats.norm.interval(0.95, 28, 15), abs=0.05)
+    assert len(solved) < 5
+    log_p = cm.log_likelihood(source)
+    assert log_p.gradient(np.zeros(8)) == approx(EFFECTS / ERRORS**2)
+    assert np.isnan(log_p.gradient([np.full(8, 99)])).all()
+    with pytest.raises(cm.CompartmentalError, match=r"there is no gradient: .*'ssa'"):
+        cm.log_likelihood(source | {"backend": "ssa"}).gradient(np.zeros(8))
+
+
+def test_laplace_needs_no_gradient_for_few_unknowns(monkeypatch):
+    monkeypatch.setattr(FitTarget, "has_gradient", False)
+    source, exact = running_sums(3, method="laplace", starts=1)
+    assert agrees_with_normals(cm.fit(source, workers=1).draws.values, exact)
+
+
+def test_a_gradient_that_disagrees_with_the_backend_is_warned_of(monkeypatch):
+    use_gradient_of_schools(monkeypatch, effects=EFFECTS + 5)
+    _, found = estimate(read_fit(schools(method="laplace", starts=1, draws=50)))
+    assert "solvers-disagree" in {each.kind for each in found.warnings}
+
+
+def test_many_warnings_of_one_kind_are_shown_as_one():
+    kinds = {"a": "on-bound", "b": "slow", "c": "slow", "d": "slow"}
+    warnings = [FitWarning(kind, name, Problem(f"about {name}")) for name, kind in kinds.items()]
+    messages = [each.message for each in summary.grouped_warnings(warnings)]
+    assert messages == ["about a", "about b; there are similar warnings about c, d"]
+
+
+@pytest.mark.long
+def test_the_prior_predictions_of_a_filter_ignore_the_data(tmp_path):
+    """The last step has the mean 1, and the data would pull it to 50."""
+    source = walk(np.full(4, 50.0), method="prior", backend="ssa", particles=100)
+    source["model"]["reactions"] = {"arrival": "-> X @ 5"}
+    source["series"]["z"] = {"column": "y", "prevalence": "X", "noise": "normal", "sd": 1}
+    last = cm.fit(source, tmp_path, workers=1).predictions.groupby("name")["expected"].last()
+    assert last.to_dict() == approx({"y": 1, "z": 17.5}, abs=Z * 2 / np.sqrt(200))

@@ -62,14 +62,8 @@ def approximate(
     """Approximate the posterior at the best mode, from one `start` or from `settings.starts`."""
     axes = np.arange(len(target.keys))
     is_latent = np.array([each.is_latent for each in target.unknowns])
-    read = {key for each in target.unknowns for key in each.parents}
-    is_hyperparameter = np.isin(target.keys, list(read)) & ~is_latent
     starts = target.starts(settings.starts, settings.seed) if start is None else start[None]
-    # The hyperparameters are held at first, and at common values so that the modes can be compared.
-    common = np.where(is_hyperparameter, target.typical_point, starts)
-    if np.isfinite(density.costs(common)[0]).any():
-        starts = common
-    guessed = Curvature.guessed(axes[~is_hyperparameter])
+    guessed = Curvature.guessed(np.delete(axes, target.hyperparameters))
     modes = [find_mode(density, each, guessed, _MOST_ITERATIONS) for each in starts]
     modes.sort(key=lambda each: each.cost)
     best = modes[0]

@@ -38,18 +38,20 @@ class Optimum:
     """For each axis, about one standard error with the other axes held fixed."""
 
 
-def search(objective: Objective, settings: FitSettings, work: Work) -> list[Optimum]:
-    """Search from each of several starts, and return the ends with the best first."""
+def search(
+    objective: Objective, settings: FitSettings, work: Work, held: Sequence[int] = ()
+) -> list[Optimum]:
+    """Search from several starts, with the axes in `held` fixed. Return the ends, best first."""
     max_iterations = settings.max_iterations or MOST_ITERATIONS
     starts = choose_starts(objective, settings.starts, settings.seed)
-    tasks = [{"start": start, "max_iterations": max_iterations} for start in starts]
+    tasks = [{"start": start, "max_iterations": max_iterations, "held": held} for start in starts]
     with progress("searching", len(starts)) as report:
         ends = work.map(_descend, objective, tasks, report, later=len(objective.keys))
     return sorted((Optimum(**end) for end in ends), key=lambda each: each.cost)
 
 
-def _descend(objective: Objective, start: Array, max_iterations: int) -> Data:
-    return vars(descend(objective, start, max_iterations))
+def _descend(objective: Objective, start: Array, max_iterations: int, held: Sequence[int]) -> Data:
+    return vars(descend(objective, start, max_iterations, held))
 
 
 def descend(

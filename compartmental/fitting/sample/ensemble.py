@@ -179,7 +179,7 @@ def first_walkers(target: FitTarget, mode: Data, seed: Sequence[int]) -> Data:
     size = len(target.keys)
     anchored = _Anchored(target.likelihood, target.unknowns)
     anchored.anchor = mode["point"] + 2 * random.standard_normal(size)
-    found = descend(anchored, mode["point"], _ANCHOR_ITERATIONS)
+    found = descend(anchored, mode["point"], _ANCHOR_ITERATIONS, target.hyperparameters)
     centre = found.point
     eigenvalues, eigenvectors = np.linalg.eigh(anchored.rough_covariance(centre, found.scales))
     root = eigenvectors * np.sqrt(np.clip(eigenvalues, 1e-24, 1))

@@ -42,7 +42,9 @@ def sample_posterior(
             return result
         why_not_nuts = "the posterior is a narrow curved ridge, on which NUTS is slow"
     if start is None:
-        optima = search(target, replace(settings, max_iterations=None), target.work)
+        optima = search(
+            target, replace(settings, max_iterations=None), target.work, target.hyperparameters
+        )
     else:
         optima = [descend(target, start, MOST_ITERATIONS)]
     modes = [each for each in optima if each.cost < optima[0].cost + NEGLIGIBLE]
@@ -85,7 +87,8 @@ def _particle_sampler(
         return MetropolisSampler(target, [start], settings, scales)
     # A pass would seek an equilibrium for each particle, which costs more than the chains do.
     is_quick = not definition_of(target.likelihood.model).starts_at_equilibrium
-    passes = _PASSES if is_quick and as_noisy(target.likelihood).can_walk(target.keys) else 0
+    can_search = as_noisy(target.likelihood).can_walk(target.keys) and not target.hyperparameters
+    passes = _PASSES if is_quick and can_search else 0
     chosen, ends = noisy_maximum.search(target, settings, target.work, passes, _FILTER_SD)
     target.likelihood = chosen.likelihood
     modes = [end["point"] for end in ends if end["cost"] < ends[0]["cost"] + NEGLIGIBLE]
