@@ -11,6 +11,9 @@ from compartmental.studies.definition import Optimisation, PointGroup, Study
 from compartmental.studies.execute.optimisation import BestValues
 from compartmental.studies.results.arrays import StudyResults
 from compartmental.studies.results.economics import CostEffectiveness
+from compartmental.times import Calendar
+
+_MINUTES_A_DAY = 24 * 60
 
 
 def decisions(results: StudyResults, most: int) -> dict[str, Section]:
@@ -31,10 +34,20 @@ def decisions(results: StudyResults, most: int) -> dict[str, Section]:
     return sections
 
 
+def _best_value(study: Study, name: str, value: float) -> str:
+    """A date has its time of day, because the start of that day may break a constraint."""
+    if name not in study.dated or not study.model.start or not math.isfinite(value):
+        return study.shown(name, value)
+    to_minute = round(value * _MINUTES_A_DAY) / _MINUTES_A_DAY
+    day, _, time = Calendar.of(study.model.start).text(to_minute).partition(" ")
+    return f"{day}T{time[:5]}" if time else day
+
+
 def bound_messages(study: Study, optimum: BestValues) -> dict[str, str]:
     """For each best value that lies on a bound, a clause that says so."""
+    values = optimum.values
     return {
-        key: f"the best {key} is on its {side} bound, {study.shown(key, optimum.values[key])}"
+        key: f"the best {key} is on its {side} bound, {_best_value(study, key, values[key])}"
         for key, side in optimum.on_bounds.items()
     }
 
@@ -71,7 +84,9 @@ def _one_optimum(
     if optimum.error:
         section.rows.append([goal.text, "not found", "-"])
         return section
-    section.rows += [[key, study.shown(key, value), ""] for key, value in optimum.values.items()]
+    section.rows += [
+        [key, _best_value(study, key, value), ""] for key, value in optimum.values.items()
+    ]
     section.rows.append([goal.text, _achieved(optimum), figure(optimum.baseline)])
     for name, pair in optimum.outcomes.items():
         if name != goal.text:
@@ -94,7 +109,7 @@ def _many_optima(
     section = Section(headers, [])
     for group, optimum in list(optima.items())[:most]:
         labels = study.group_labels(group, goal.bounds)
-        values = [study.shown(key, optimum.values.get(key, math.nan)) for key in goal.bounds]
+        values = [_best_value(study, key, optimum.values.get(key, math.nan)) for key in goal.bounds]
         achieved = "not found" if optimum.error else _achieved(optimum)
         row = [*labels, *values, achieved, figure(optimum.baseline)]
         if goal.constraints:
