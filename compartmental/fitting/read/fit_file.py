@@ -24,6 +24,7 @@ from compartmental.fitting.read.entries import EstimateEntry, read_entries
 from compartmental.fitting.read.estimate import prepare_model
 from compartmental.fitting.read.forecast import Forecast, read_forecast
 from compartmental.fitting.read.hub import Hub, read_hub
+from compartmental.fitting.read.influence import warn_of_idle_unknowns
 from compartmental.fitting.read.method import check_method
 from compartmental.fitting.read.settings import FitSettings, read_settings
 from compartmental.fitting.read.weekday import with_weekday_unknowns
@@ -157,6 +158,8 @@ def read_opened(opened: Opened, problems: Problems, to_fit: bool = True, label: 
             derived = read_derived(fields["derived"], likelihood.model, problems)
     problems.raise_any()
     assert likelihood is not None and given is not None and model is not None
+    series_names = series.names_used(fields["series"]) if kind == "series" else set()
+    warn_of_idle_unknowns(definition_of(given), definition_of(model), entries, series_names)
     likelihood, unknowns = add_steps(likelihood, unknowns, settings.method)
     files = _inputs(document, given)
     setup = Setup(

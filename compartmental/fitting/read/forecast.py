@@ -188,7 +188,7 @@ def _until(node: Node, every: float | None, likelihood: SeriesLikelihood) -> flo
     if not is_day or not has_long_rows:
         return until
     whole_day = Forecast(until + 1, every)
-    if until + 1 - likelihood.until > _MOST_SIMULATED_ROWS:
+    if not 0 < until + 1 - likelihood.until <= _MOST_SIMULATED_ROWS:
         return until
     ends_then = any(until + 1 in whole_day.rows(each).ends for each in likelihood.series)
     return until + 1 if ends_then else until
