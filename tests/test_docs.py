@@ -62,7 +62,15 @@ def run_examples(page):
                 compartmental("check", named[1])
 
 
-@pages
+SLOW_PAGES = ("tutorial.md", "backtests.md")
+"""Their examples run whole fits, so `make test-long` runs them."""
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, marks=pytest.mark.long) if p.name in SLOW_PAGES else p for p in PAGES],
+    ids=lambda page: str(page.relative_to(ROOT)),
+)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_examples(page)
