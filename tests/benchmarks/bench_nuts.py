@@ -122,7 +122,7 @@ def measure(seeds=3):
             "from tests.benchmarks.harness import DATA\n"
             "from tests.fitting.test_many_unknowns import daily, source\n"
             f"content = {content}\n"
-            "cm.fit(content | {'method': 'laplace', 'starts': 1, 'draws': 10}, workers=1)"
+            "cm.fit(content | {'method': 'laplace'}, workers=1)"
         )
         job = "report['warnings'] = len(cm.fit(content, workers=1).warnings)"
         found = in_fresh_process(job, setup)
