@@ -117,7 +117,10 @@ def document(*elements, level=(3, 2), root="", **attributes):
 def peer(text, ids, times=TIMES, values=None):
     """libroadrunner's value of each id, with species as amounts."""
     runner = roadrunner.RoadRunner(text)
-    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-11, 1e-14
+    runner.integrator.relative_tolerance = 1e-11
+    # With less, CVODE cannot pass a jump in a large flow into an empty compartment.
+    largest = np.abs(runner.model.getFloatingSpeciesAmounts()).max(initial=0)
+    runner.integrator.absolute_tolerance = max(1e-14, 1e-17 * largest)
     runner.integrator.maximum_num_steps = 10**6
     for key, value in (values or {}).items():
         runner[key] = value
